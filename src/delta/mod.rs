@@ -1,0 +1,1 @@
+//! Deltas: a chunk as instructions against similar chunks. Pure functions on bytes.

@@ -1,0 +1,5 @@
+//! Deduplicating, encrypted backups.
+
+pub mod codec;
+mod delta;
+mod store;

@@ -1,0 +1,123 @@
+//! Where a repository's files are kept. Nothing above this module relies on rename, append or locks.
+
+use std::fmt;
+use std::ops::Range;
+
+/// A flat folder of the repository.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum Area {
+    Config,
+    Marks,
+    Packs,
+    Snapshots,
+}
+
+impl Area {
+    pub(crate) const ALL: [Self; 4] = [Self::Config, Self::Marks, Self::Packs, Self::Snapshots];
+
+    pub(crate) fn folder(self) -> &'static str {
+        match self {
+            Self::Config => "config",
+            Self::Marks => "marks",
+            Self::Packs => "packs",
+            Self::Snapshots => "snapshots",
+        }
+    }
+}
+
+/// A stored file's place. The name is safe in any path, URL or terminal.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Name {
+    area: Area,
+    file: String,
+}
+
+impl Name {
+    /// `None` unless `file` is 1 to 128 lower-case letters, digits and hyphens.
+    pub(crate) fn new(area: Area, file: &str) -> Option<Self> {
+        let plain = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-';
+        let valid = (1..=128).contains(&file.len()) && file.bytes().all(plain);
+        valid.then(|| Self {
+            area,
+            file: file.to_owned(),
+        })
+    }
+
+    /// Joins a fixed word and further parts, which are hexadecimal ids or fixed words, with hyphens.
+    pub(crate) fn of(area: Area, word: &'static str, parts: &[&dyn fmt::Display]) -> Self {
+        let file = parts
+            .iter()
+            .fold(word.to_owned(), |file, part| format!("{file}-{part}"));
+        debug_assert!(Self::new(area, &file).is_some());
+        Self { area, file }
+    }
+
+    pub(crate) fn area(&self) -> Area {
+        self.area
+    }
+
+    pub(crate) fn file(&self) -> &str {
+        &self.file
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.area.folder(), self.file)
+    }
+}
+
+/// One row of a listing.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Listed {
+    pub(crate) name: Name,
+    pub(crate) bytes: u64,
+}
+
+/// What went wrong, as far as a caller can act on it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Fault {
+    NotFound,
+    /// The name is taken by other bytes.
+    Exists,
+    Denied,
+    /// No space or quota is left.
+    Full,
+    /// The medium cannot return these bytes, as with a bad sector. Other ranges may be readable.
+    Unreadable,
+    Other,
+}
+
+/// A store operation failed, after any retries.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct StoreError {
+    pub(crate) fault: Fault,
+    /// Names the place, the cause and the way out.
+    pub(crate) message: String,
+}
+
+/// A place for immutable files.
+pub(crate) trait Store: Send + Sync {
+    /// Makes a new file. It becomes visible whole and durable, or not at all.
+    fn create(&self, name: &Name, bytes: &[u8]) -> Result<(), StoreError>;
+
+    /// Reads a range. The answer is shorter only where the file ends, and empty past its end.
+    fn get(&self, name: &Name, range: Range<u64>) -> Result<Vec<u8>, StoreError>;
+
+    /// Lists an area, in any order. Every file that exists for the whole of the call is included.
+    /// Files whose names are not a [`Name`] are left out; a place that does not exist lists as empty.
+    fn list(&self, area: Area) -> Result<Vec<Listed>, StoreError>;
+
+    /// Deletes a file, durably. A file that is already gone is no error.
+    fn delete(&self, name: &Name) -> Result<(), StoreError>;
+
+    /// Makes the place and its areas, for a new repository. Nothing else ever makes the place itself.
+    fn prepare(&self) -> Result<(), StoreError>;
+
+    /// Deletes what killed uploads have left behind. It never harms a stored file.
+    fn sweep(&self) -> Result<(), StoreError>;
+
+    /// Whether requests are slow enough to be worth caching and overlapping.
+    fn is_remote(&self) -> bool;
+}
