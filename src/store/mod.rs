@@ -1,7 +1,50 @@
 //! Where a repository's files are kept. Nothing above this module relies on rename, append or locks.
 
+mod folder;
+mod location;
+#[cfg(test)]
+pub(crate) mod memory;
+mod staging;
+mod throttle;
+
+use std::ffi::OsString;
 use std::fmt;
 use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+
+pub use location::Location;
+
+/// How to reach a store.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct StoreOptions {
+    /// The program to run in place of `ssh`, with any arguments of its own. It is split into words
+    /// at spaces outside quotes, and no shell sees it.
+    pub ssh_command: Option<OsString>,
+    /// The most bytes a second to write. Zero means no limit.
+    pub limit_upload: Option<u64>,
+    /// The most bytes a second to read. Zero means no limit.
+    pub limit_download: Option<u64>,
+}
+
+/// Opens the store at `location`, creating nothing there.
+///
+/// A remote store keeps copies of its small files in `cache`, a folder that belongs to this location alone.
+pub(crate) fn open(
+    location: &Location,
+    options: &StoreOptions,
+    _cache: Option<&Path>,
+) -> Result<Arc<dyn Store>, StoreError> {
+    let limits = throttle::Limits::new(options);
+    match location {
+        Location::Folder(root) => Ok(Arc::new(folder::FolderStore::new(root, limits))),
+        Location::S3(_) | Location::Sftp(_) => Err(StoreError::new(
+            Fault::Other,
+            format!("cannot open {location}: this build keeps repositories in folders only"),
+        )),
+    }
+}
 
 /// A flat folder of the repository.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -95,6 +138,32 @@ pub struct StoreError {
     pub(crate) fault: Fault,
     /// Names the place, the cause and the way out.
     pub(crate) message: String,
+}
+
+impl StoreError {
+    pub(crate) fn new(fault: Fault, message: impl Into<String>) -> Self {
+        Self {
+            fault,
+            message: message.into(),
+        }
+    }
+}
+
+/// Text from a user or a server, made safe for a terminal.
+fn printable(bytes: &[u8]) -> String {
+    let mut text = String::new();
+    for chunk in bytes.utf8_chunks() {
+        for c in chunk.valid().chars() {
+            let reorders = matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+            if c.is_control() || reorders {
+                text.extend(c.escape_default());
+            } else {
+                text.push(c);
+            }
+        }
+        text.extend(chunk.invalid().escape_ascii().map(char::from));
+    }
+    text
 }
 
 /// A place for immutable files.
