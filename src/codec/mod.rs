@@ -3,10 +3,16 @@
 //! A block becomes a *frame*: a codec id, a filter id, the filter's parameter (one byte each), the
 //! plain length (four bytes, little-endian), then the codec's payload.
 
+mod classify;
+mod e8e9;
+mod frame;
+mod lz;
+
+pub(crate) use classify::classify;
+use frame::{Codec, Filter, HEADER_BYTES, Header};
+
 /// The longest block that a frame may hold.
 pub const MAX_BLOCK_BYTES: usize = 64 << 20;
-
-const HEADER_BYTES: usize = 7;
 
 /// How hard to compress.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -70,11 +76,6 @@ pub(crate) enum Kind {
     Delta,
 }
 
-/// Guesses the kind of one chunk from a sample of it.
-pub(crate) fn classify(_chunk: &[u8]) -> Kind {
-    Kind::Binary
-}
-
 /// Why a block could not be encoded or decoded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -98,12 +99,19 @@ pub enum CodecError {
 pub struct Encoder {
     level: Level,
     e8e9: E8e9,
+    filtered: Vec<u8>,
+    lz: lz::Encoder,
 }
 
 impl Encoder {
     /// An encoder for one level.
     pub fn new(level: Level, e8e9: E8e9) -> Self {
-        Self { level, e8e9 }
+        Self {
+            level,
+            e8e9,
+            filtered: Vec::new(),
+            lz: lz::Encoder::default(),
+        }
     }
 
     /// Replaces the contents of `frame` with `block`, compressed.
@@ -114,30 +122,87 @@ impl Encoder {
     /// As [`Self::encode`], for a block whose kind is known.
     pub(crate) fn encode_as(
         &mut self,
-        _kind: Kind,
+        kind: Kind,
         block: &[u8],
         frame: &mut Vec<u8>,
     ) -> Result<(), CodecError> {
         if block.len() > MAX_BLOCK_BYTES {
             return Err(CodecError::TooLong);
         }
-        frame.clear();
-        frame.extend([0, 0, 0]);
-        frame.extend((block.len() as u32).to_le_bytes());
-        frame.extend_from_slice(block);
+        let effort = match self.level {
+            Level::None => {
+                store(block, frame);
+                return Ok(());
+            }
+            Level::Fast => lz::Effort::Fast,
+            Level::Default | Level::Strong | Level::Max => lz::Effort::Default,
+        };
+        let use_e8e9 = match self.e8e9 {
+            E8e9::Auto => kind == Kind::X86 && e8e9::helps(block),
+            E8e9::On => true,
+            E8e9::Off => false,
+        };
+        let (filter, input) = if use_e8e9 {
+            self.filtered.clear();
+            self.filtered.extend_from_slice(block);
+            e8e9::apply(&mut self.filtered);
+            (Filter::E8e9, self.filtered.as_slice())
+        } else {
+            (Filter::None, block)
+        };
+        Header {
+            codec: Codec::Lz77,
+            filter,
+            plain_len: block.len(),
+        }
+        .start(frame);
+        self.lz.encode(effort, input, frame);
+        if frame.len() >= HEADER_BYTES + block.len() {
+            store(block, frame);
+        }
         Ok(())
     }
 }
 
+fn store(block: &[u8], frame: &mut Vec<u8>) {
+    Header {
+        codec: Codec::Stored,
+        filter: Filter::None,
+        plain_len: block.len(),
+    }
+    .start(frame);
+    frame.extend_from_slice(block);
+}
+
 /// Turns frames back into blocks. It keeps its tables between blocks, so reuse it.
 #[derive(Debug, Default)]
-pub struct Decoder {}
+pub struct Decoder {
+    lz: lz::Decoder,
+}
 
 impl Decoder {
-    /// Replaces the contents of `block` with what `frame` holds.
+    /// Replaces the contents of `block` with what `frame` holds. After an error they mean nothing.
     pub fn decode(&mut self, frame: &[u8], block: &mut Vec<u8>) -> Result<(), CodecError> {
-        block.clear();
-        block.extend_from_slice(frame.get(HEADER_BYTES..).ok_or(CodecError::Damaged)?);
+        let (header, payload) = Header::parse(frame)?;
+        match header.codec {
+            Codec::Stored => {
+                if payload.len() != header.plain_len {
+                    return Err(CodecError::Damaged);
+                }
+                block.clear();
+                block.extend_from_slice(payload);
+            }
+            Codec::Lz77 => {
+                // Every byte gets overwritten, so old contents need no clearing.
+                block.reserve_exact(header.plain_len.saturating_sub(block.len()));
+                block.resize(header.plain_len, 0);
+                self.lz.decode(payload, block)?;
+            }
+        }
+        match header.filter {
+            Filter::None => {}
+            Filter::E8e9 => e8e9::undo(block),
+        }
         Ok(())
     }
 }
