@@ -1,29 +1,49 @@
-//! Finds the instructions that turn similar chunks into a target.
+//! Decides whether a delta pays, and which candidates it should use.
+
+use std::cmp::Reverse;
+use std::ops::Range;
 
 use super::MAX_BASES;
+use super::align::{Stretch, align};
+use super::apply::MAX_CHUNK_BYTES;
+use super::encode::Encoder;
+use super::estimate::compressed_len;
+use super::index::{Index, MAX_SOURCE_BYTES};
 
-const STRIDE: usize = 16;
-const TABLE_BITS: u32 = 16;
+/// What naming a base costs in the pack's table.
+const BASE_BYTES: usize = 32;
+/// How many bytes a further base must supply, and a copy cover, to repay what they cost.
+const BASE_GAIN: usize = 160;
+const COPY_GAIN: usize = 16;
+const MIN_COPY_BYTES: usize = 8;
 
 /// What a delta needs and costs.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Diff {
-    /// Ascending indices of the candidates that the instructions refer to.
+    /// Ascending indices of the 1 to [`MAX_BASES`] candidates that the instructions refer to.
     pub(crate) used: Vec<usize>,
     /// An estimate of the instructions' compressed size.
     pub(crate) cost: usize,
-    /// The candidate and offset that correspond to the end of the target.
+    /// The candidate, and the offset in it, that correspond to the end of the target. The offset is
+    /// the last candidate's length if the target seems to run past them all.
     pub(crate) end: (usize, usize),
 }
 
 /// Makes deltas, reusing its tables.
 #[derive(Default)]
 pub(crate) struct Differ {
-    table: Vec<(u32, u32)>,
+    /// The candidates, end to end.
+    source: Vec<u8>,
+    /// Where each candidate lies in `source`.
+    spans: Vec<Range<usize>>,
+    index: Index,
+    stretches: Vec<Stretch>,
 }
 
 impl Differ {
-    /// Replaces `out` with instructions for `target`, unless plain compression would do as well.
+    /// Replaces `out` with instructions that make `target` from some of the `candidates`, and are
+    /// shorter than it. Gives `None` unless that clearly beats plain compression, or if the target
+    /// or the candidates together exceed 16 MiB.
     pub(crate) fn diff(
         &mut self,
         candidates: &[&[u8]],
@@ -31,103 +51,108 @@ impl Differ {
         out: &mut Vec<u8>,
     ) -> Option<Diff> {
         out.clear();
-        candidates.first()?;
-        self.table.clear();
-        self.table.resize(1 << TABLE_BITS, (0, 0));
-        for (index, bytes) in candidates.iter().enumerate() {
-            for (n, key) in bytes.chunks_exact(STRIDE).enumerate() {
-                self.table[slot(key)] = (index as u32, (n * STRIDE) as u32);
-            }
+        let total: usize = candidates.iter().map(|bytes| bytes.len()).sum();
+        if total == 0 || total > MAX_SOURCE_BYTES || target.len() > MAX_CHUNK_BYTES {
+            return None;
         }
-        let mut copies = Vec::new();
-        let mut gains = vec![0; candidates.len()];
-        let (mut at, mut done) = (0, 0);
-        while at + STRIDE <= target.len() {
-            let (index, from) = self.table[slot(&target[at..])];
-            let (index, from) = (index as usize, from as usize);
-            let (before, after) = candidates[index].split_at(from);
-            let len = after
-                .iter()
-                .zip(&target[at..])
-                .take_while(|(a, b)| a == b)
-                .count();
-            if len < STRIDE {
-                at += 1;
-                continue;
-            }
-            let back = before
-                .iter()
-                .rev()
-                .zip(target[done..at].iter().rev())
-                .take_while(|(a, b)| a == b)
-                .count();
-            copies.push((at - back, index, from - back, len + back));
-            gains[index] += len + back;
-            at += len;
-            done = at;
+        self.join(candidates);
+        align(&self.source, target, &mut self.index, &mut self.stretches);
+        let used = self.choose_bases(target.len())?;
+        self.encode(&used, target, out);
+        let cost = compressed_len(out);
+        let stored = cost + BASE_BYTES * used.len();
+        // Hardly anything compresses so well that the smallest deltas need comparing.
+        let pays = out.len() < target.len()
+            && (stored < target.len() / 256 || stored * 100 < compressed_len(target) * 75);
+        if !pays {
+            out.clear();
+            return None;
         }
-        let mut used: Vec<usize> = (0..gains.len()).filter(|&i| gains[i] > 64).collect();
-        used.sort_by_key(|&i| std::cmp::Reverse(gains[i]));
-        used.truncate(MAX_BASES);
-        used.sort_unstable();
-        let mut end = None;
-        done = 0;
-        for (at, index, from, len) in copies {
-            let Ok(base) = used.binary_search(&index) else {
-                continue;
-            };
-            insert(&target[done..at], out);
-            put(&[base + 1, len, from], out);
-            done = at + len;
-            end = Some((
-                index,
-                (from + target.len() - at).min(candidates[index].len()),
-            ));
-        }
-        insert(&target[done..], out);
-        (out.len() < target.len() / 2).then_some(Diff {
+        Some(Diff {
             used,
-            cost: out.len() / 2,
-            end: end?,
+            cost,
+            end: self.end(target.len())?,
         })
     }
-}
 
-fn slot(bytes: &[u8]) -> usize {
-    let key = bytes
-        .first_chunk()
-        .map_or(0, |key| u64::from_le_bytes(*key));
-    (key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - TABLE_BITS)) as usize
-}
-
-fn insert(bytes: &[u8], out: &mut Vec<u8>) {
-    if !bytes.is_empty() {
-        put(&[0, bytes.len()], out);
-        out.extend_from_slice(bytes);
-    }
-}
-
-fn put(numbers: &[usize], out: &mut Vec<u8>) {
-    for mut number in numbers.iter().copied() {
-        while number >= 128 {
-            out.push(number as u8 | 128);
-            number >>= 7;
+    fn join(&mut self, candidates: &[&[u8]]) {
+        self.source.clear();
+        self.spans.clear();
+        for bytes in candidates {
+            let start = self.source.len();
+            self.source.extend_from_slice(bytes);
+            self.spans.push(start..self.source.len());
         }
-        out.push(number as u8);
+    }
+
+    /// The candidates that supply the most, if they supply enough.
+    fn choose_bases(&self, target_len: usize) -> Option<Vec<usize>> {
+        let gain = |span: &Range<usize>| -> usize {
+            self.stretches
+                .iter()
+                .map(|&stretch| overlap(stretch, span).len().saturating_sub(COPY_GAIN))
+                .sum()
+        };
+        let mut gains: Vec<_> = self.spans.iter().map(gain).enumerate().collect();
+        gains.sort_by_key(|&(_, gain)| Reverse(gain));
+        let helpful = gains
+            .iter()
+            .skip(1)
+            .take_while(|&&(_, gain)| gain >= BASE_GAIN)
+            .count();
+        gains.truncate(MAX_BASES.min(1 + helpful));
+        let supplied: usize = gains.iter().map(|&(_, gain)| gain).sum();
+        let mut used: Vec<_> = gains.into_iter().map(|(candidate, _)| candidate).collect();
+        used.sort_unstable();
+        (supplied > target_len / 5).then_some(used)
+    }
+
+    fn encode(&self, used: &[usize], target: &[u8], out: &mut Vec<u8>) {
+        // Each run of adjacent bases, with its offset once the unused candidates are gone.
+        let mut runs = Vec::with_capacity(MAX_BASES);
+        let mut joined = 0;
+        for run in used.chunk_by(|a, b| a + 1 == *b) {
+            let span = self.spans[run[0]].start..self.spans[run[run.len() - 1]].end;
+            runs.push((span.clone(), joined));
+            joined += span.len();
+        }
+        let mut encoder = Encoder::new(out);
+        let mut done = 0;
+        for &stretch in &self.stretches {
+            for (span, joined) in &runs {
+                let old = overlap(stretch, span);
+                if old.len() >= MIN_COPY_BYTES {
+                    let start = stretch.target + (old.start - stretch.source);
+                    encoder.insert(&target[done..start]);
+                    done = start + old.len();
+                    encoder.copy(
+                        joined + (old.start - span.start),
+                        &self.source[old],
+                        &target[start..done],
+                    );
+                }
+            }
+        }
+        encoder.insert(&target[done..]);
+    }
+
+    fn end(&self, target_len: usize) -> Option<(usize, usize)> {
+        // A short stretch near the end may be chance, and a long one far from it out of date.
+        let trust = |stretch: &&Stretch| {
+            ((stretch.len as u64) << 24) / (target_len - stretch.target_end() + 4096) as u64
+        };
+        let end = self
+            .stretches
+            .iter()
+            .max_by_key(trust)?
+            .source_at(target_len)
+            .min(self.source.len());
+        let candidate = self.spans.iter().position(|span| end <= span.end)?;
+        Some((candidate, end - self.spans[candidate].start))
     }
 }
 
-#[test]
-fn an_edit_round_trips() {
-    let base: Vec<u8> = (0..9000u32)
-        .flat_map(|n| n.wrapping_mul(n).to_le_bytes())
-        .collect();
-    let target = [&base[..5000], b"new", &base[5100..]].concat();
-    let (mut delta, mut out) = (Vec::new(), Vec::new());
-    let diff = Differ::default()
-        .diff(&[b"other", &base], &target, &mut delta)
-        .unwrap();
-    assert_eq!((diff.used, diff.end), (vec![1], (1, base.len())));
-    super::apply(&[&base], &delta, target.len(), &mut out).unwrap();
-    assert_eq!(out, target);
+/// The part of the source that is in both.
+fn overlap(stretch: Stretch, span: &Range<usize>) -> Range<usize> {
+    stretch.source.max(span.start)..stretch.source_end().min(span.end)
 }

@@ -2,9 +2,21 @@
 //!
 //! `docs/format/delta.md` defines the instructions.
 
+mod align;
 mod apply;
+mod compare;
+#[cfg(all(target_arch = "x86_64", target_feature = "sse2"))]
+mod compare_sse2;
 mod diff;
+mod encode;
+mod estimate;
+mod format;
+mod index;
 mod sketch;
+#[cfg(target_arch = "x86_64")]
+mod sketch_avx2;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use apply::{DeltaError, apply};
 pub(crate) use diff::{Diff, Differ};
