@@ -8,6 +8,7 @@ mod tests;
 use std::hint::select_unpredictable as select;
 use std::ops::Range;
 
+use super::lz::cpu::Cpu;
 use scan::WIDTH;
 
 const OPERAND_BYTES: usize = 4;
@@ -53,12 +54,22 @@ pub(crate) fn helps(block: &[u8]) -> bool {
 /// Passes each near operand, with the position of its end, through `change`.
 fn convert(mut block: &mut [u8], change: impl Fn(u32, u32) -> u32) {
     let all = 0..block.len();
-    for_each_operand(&mut block, all, |block, at| {
-        let end = at + OPERAND_BYTES;
-        let operand = read(block, at);
-        let changed = select(is_near(operand), change(operand, end as u32), operand);
-        block[at..end].copy_from_slice(&changed.to_le_bytes());
-    });
+    Cpu::default().run(
+        #[inline(always)]
+        move || {
+            for_each_operand(
+                &mut block,
+                all,
+                #[inline(always)]
+                |block, at| {
+                    let end = at + OPERAND_BYTES;
+                    let operand = read(block, at);
+                    let changed = select(is_near(operand), change(operand, end as u32), operand);
+                    block[at..end].copy_from_slice(&changed.to_le_bytes());
+                },
+            )
+        },
+    );
 }
 
 /// Visits the position of the operand of each site in about `range`.

@@ -23,7 +23,7 @@ pub(super) use portable_sites as sites;
 
 /// Bit `n` says whether `bytes[n + 1]` is a site.
 #[cfg(target_arch = "x86_64")]
-#[inline]
+#[inline(always)]
 pub(super) fn sites(bytes: &[u8; WIDTH + 1]) -> u64 {
     use std::arch::x86_64::{
         _mm_and_si128, _mm_cmpeq_epi8, _mm_loadu_si128, _mm_movemask_epi8, _mm_or_si128,

@@ -57,3 +57,28 @@ fn it_helps_linked_code_but_not_object_files() {
     assert!(!helps(&unlinked));
     assert!(!helps(&[]));
 }
+
+#[test]
+fn the_frozen_vector_holds_both_ways() {
+    let pairs: [(&[u8], &[u8]); 7] = [
+        (b"\x90\xe8\xfa\xff\xff\xff", b"\x90\xe8\x00\x00\x00\x00"),
+        (
+            b"\x48\x8d\x05\x10\x00\x00\x00",
+            b"\x48\x8d\x05\x1d\x00\x00\x00",
+        ),
+        // The sum wraps at 25 bits.
+        (b"\xe9\xff\xff\xff\x00", b"\xe9\x11\x00\x00\xff"),
+        // A far operand stays, and hides the site inside it.
+        (b"\xe8\xe8\x01\x02\x03\x00", b"\xe8\xe8\x01\x02\x03\x00"),
+        (b"\x0f\x84\x01\x00\x00\x00", b"\x0f\x84\x01\x00\x00\x00"),
+        (b"\x89\x3d\x00\x00\x00\x00", b"\x89\x3d\x24\x00\x00\x00"),
+        // So does an operand that the end cuts short.
+        (b"\xe8\x00\x00\x00", b"\xe8\x00\x00\x00"),
+    ];
+    let plain = pairs.map(|pair| pair.0).concat();
+    let mut block = plain.clone();
+    apply(&mut block);
+    assert_eq!(block, pairs.map(|pair| pair.1).concat());
+    undo(&mut block);
+    assert_eq!(block, plain);
+}

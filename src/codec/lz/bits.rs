@@ -91,6 +91,7 @@ pub(super) fn read_varint(input: &mut &[u8]) -> Result<usize, CodecError> {
 }
 
 /// Takes `len` bytes off the front of `input`.
+#[inline(always)]
 pub(super) fn take<'a>(input: &mut &'a [u8], len: usize) -> Result<&'a [u8], CodecError> {
     input.split_off(..len).ok_or(CodecError::Damaged)
 }

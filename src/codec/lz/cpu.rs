@@ -2,7 +2,7 @@
 
 /// Which compiled copy of a hot loop to run. Every copy gives the same result.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Cpu {
+pub(in crate::codec) struct Cpu {
     #[cfg(target_arch = "x86_64")]
     avx2_and_bmi: bool,
 }
@@ -29,7 +29,7 @@ impl Cpu {
 
     /// Calls `work`. Only inlined code gains, so mark it and its callees `#[inline(always)]`.
     #[inline(always)]
-    pub(super) fn run<R>(self, work: impl FnOnce() -> R) -> R {
+    pub(in crate::codec) fn run<R>(self, work: impl FnOnce() -> R) -> R {
         #[cfg(target_arch = "x86_64")]
         if self.avx2_and_bmi {
             // SAFETY: the flag is set only after these features were detected.
@@ -44,4 +44,17 @@ impl Cpu {
 #[inline(never)]
 fn with_avx2_and_bmi<R>(work: impl FnOnce() -> R) -> R {
     work()
+}
+
+/// Asks for the memory at `address` to be brought into the cache. Any address will do.
+#[inline(always)]
+pub(super) fn prefetch(address: *const u8) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 CPU has SSE, and a prefetch never faults.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(address.cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
 }

@@ -4,8 +4,8 @@ use super::bits::{read_varint, take};
 use super::cpu::Cpu;
 use super::execute::{Section, execute};
 use super::offset::Recent;
+use super::scratch;
 use super::stream::StreamReader;
-use super::{WIDE_EXTENSION, scratch};
 use crate::codec::CodecError;
 
 /// Decodes LZ77 payloads. It keeps its buffers between blocks, so reuse it.
@@ -13,8 +13,6 @@ use crate::codec::CodecError;
 pub(crate) struct Decoder {
     pub(super) cpu: Cpu,
     streams: [StreamReader; 5],
-    literal_extensions: Vec<u32>,
-    match_extensions: Vec<u32>,
     offsets: Vec<u32>,
 }
 
@@ -75,8 +73,8 @@ impl Decoder {
         let section = Section {
             literals: literals.symbols_with_slack(),
             tokens,
-            literal_extensions: widen(literal_extensions.symbols(), &mut self.literal_extensions)?,
-            match_extensions: widen(match_extensions.symbols(), &mut self.match_extensions)?,
+            literal_extensions: literal_extensions.symbols(),
+            match_extensions: match_extensions.symbols(),
             offsets,
         };
         cpu.run(
@@ -84,21 +82,4 @@ impl Decoder {
             || execute(section, block, start),
         )
     }
-}
-
-/// The values in a stream of extensions, and then a spare zero.
-fn widen<'a>(mut symbols: &[u8], buffer: &'a mut Vec<u32>) -> Result<&'a [u32], CodecError> {
-    let values = scratch(buffer, symbols.len() + 1);
-    let mut count = 0;
-    while let Some(&symbol) = symbols.split_off_first() {
-        values[count] = if symbol == WIDE_EXTENSION {
-            let wide = take(&mut symbols, 3)?;
-            u32::from_le_bytes([wide[0], wide[1], wide[2], 0])
-        } else {
-            symbol.into()
-        };
-        count += 1;
-    }
-    values[count] = 0;
-    Ok(&values[..=count])
 }

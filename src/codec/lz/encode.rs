@@ -1,24 +1,26 @@
 //! Drives the match finder over a block and decides where sections end.
 
-use super::Sequence;
 use super::cpu::Cpu;
-use super::parse::{MAX_SPAN_BYTES, Parser, Tables};
-use super::section::SectionWriter;
+use super::parse::{Memory, Parser};
+use super::section::{MAX_WEIGHT, SectionWriter};
+use super::table::MAX_SPAN_BYTES;
 
-/// How much input is parsed before the section's size is looked at again.
-const STRIDE_BYTES: usize = 16 << 10;
+/// How much input is parsed before the section's size and the way of searching are looked at again.
+const STRIDE_BYTES: usize = 4 << 10;
 
 /// A section ends at about this many coded bytes: enough to pay for its codes, and few enough to
 /// follow changes in the data and to stay in the cache.
 const SECTION_WEIGHT: usize = 48 << 10;
-const SEQUENCE_WEIGHT: usize = 3;
+
+// One stride adds at most a match, with an extension, for every four bytes.
+const _: () = assert!(SECTION_WEIGHT + 2 * STRIDE_BYTES <= MAX_WEIGHT);
 
 /// How hard to look for matches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Effort {
     /// One hash table, and the first match that it gives.
     Fast,
-    /// Two hash tables, and the best of three candidates.
+    /// Two hash tables, and the best of several candidates.
     Default,
 }
 
@@ -26,8 +28,7 @@ pub(crate) enum Effort {
 #[derive(Debug, Default)]
 pub(crate) struct Encoder {
     pub(super) cpu: Cpu,
-    tables: Tables,
-    sequences: Vec<Sequence>,
+    memory: Memory,
     sections: SectionWriter,
 }
 
@@ -36,25 +37,16 @@ impl Encoder {
     pub(crate) fn encode(&mut self, effort: Effort, block: &[u8], out: &mut Vec<u8>) {
         self.sections.start_block();
         for span in block.chunks(MAX_SPAN_BYTES) {
-            let mut parser = Parser::new(effort, span, &mut self.tables);
-            let mut start = 0;
-            while start < span.len() {
-                self.sequences.clear();
-                let mut end = start;
-                let mut weight = 0;
-                while end < span.len() && weight < SECTION_WEIGHT {
-                    let known = self.sequences.len();
-                    let next = parser.advance(self.cpu, end + STRIDE_BYTES, &mut self.sequences);
-                    let new = &self.sequences[known..];
-                    let matched: usize = new.iter().map(|sequence| sequence.length as usize).sum();
-                    // A match may reach back into literals that were counted before.
-                    weight = weight + next - end - matched + SEQUENCE_WEIGHT * new.len();
-                    end = next;
+            let mut parser = Parser::new(effort, span, &mut self.memory);
+            let mut end = 0;
+            while end < span.len() {
+                end = parser.advance(self.cpu, end + STRIDE_BYTES, &mut self.sections);
+                if end == span.len()
+                    || self.sections.weight() + end - parser.anchor() >= SECTION_WEIGHT
+                {
+                    self.sections
+                        .finish(self.cpu, parser.take_literals(end), out);
                 }
-                parser.end_section(end);
-                self.sections
-                    .write(self.cpu, &span[start..end], &self.sequences, out);
-                start = end;
             }
         }
     }

@@ -1,24 +1,28 @@
 //! The decoder's inner loop: copies literals and matches into the block.
 
-use std::hint::{cold_path, select_unpredictable as select};
+use std::hint::black_box;
 
+use super::bits::take;
+use super::compare::{WIDTH, equal_bytes};
+use super::cpu::prefetch;
 use super::stream::READ_SLACK;
-use super::{LONG_LITERALS, LONG_MATCH, MIN_MATCH, TOKEN_LITERAL_BITS};
+use super::{LONG_LITERALS, LONG_MATCH, MIN_MATCH, TOKEN_LITERAL_BITS, WIDE_EXTENSION};
 use crate::codec::CodecError;
 
 /// Copies move this many bytes at a time, and so overshoot by up to as many.
 const STEP: usize = READ_SLACK;
 const HALF_STEP: usize = STEP / 2;
 
+/// Tokens are checked, and their matches fetched, this many ahead of being copied.
+const BATCH: usize = 2 * WIDTH;
+
 /// The decoded streams of a section. Nothing in them is trusted.
 pub(super) struct Section<'a> {
     /// Ends in [`READ_SLACK`] spare bytes.
     pub(super) literals: &'a [u8],
     pub(super) tokens: &'a [u8],
-    /// Ends in one spare value.
-    pub(super) literal_extensions: &'a [u32],
-    /// Ends in one spare value.
-    pub(super) match_extensions: &'a [u32],
+    pub(super) literal_extensions: &'a [u8],
+    pub(super) match_extensions: &'a [u8],
     /// One per token.
     pub(super) offsets: &'a [u32],
 }
@@ -34,56 +38,73 @@ pub(super) fn execute(
     let Section {
         mut literals,
         tokens,
-        literal_extensions,
+        mut literal_extensions,
         mut match_extensions,
         offsets,
     } = section;
-    let mut extended = 0;
-    for (&token, &offset) in tokens.iter().zip(offsets) {
-        let offset = offset as usize;
-        let count = usize::from(token) % (1 << TOKEN_LITERAL_BITS);
-        // Long literal runs come and go at random, so they get no branch of their own.
-        let extension = *literal_extensions
-            .get(extended)
-            .ok_or(CodecError::Damaged)?;
-        let is_long = count == LONG_LITERALS;
-        extended += usize::from(is_long);
-        let count = count + select(is_long, extension, 0) as usize;
-        let mut length = usize::from(token >> TOKEN_LITERAL_BITS) + MIN_MATCH;
-        if length == LONG_MATCH {
-            length += *match_extensions
-                .split_off_first()
-                .ok_or(CodecError::Damaged)? as usize;
+    let (mut counts, mut lengths) = ([0; BATCH], [0; BATCH]);
+    for (tokens, offsets) in tokens.chunks(BATCH).zip(offsets.chunks(BATCH)) {
+        let mut padded = [0; BATCH];
+        match tokens.first_chunk() {
+            Some(whole) => padded = *whole,
+            None => padded[..tokens.len()].copy_from_slice(tokens),
         }
+        unpack(
+            &padded,
+            |token| token % (1 << TOKEN_LITERAL_BITS),
+            LONG_LITERALS,
+            &mut literal_extensions,
+            &mut counts,
+        )?;
+        unpack(
+            &padded,
+            |token| (token >> TOKEN_LITERAL_BITS) + MIN_MATCH as u8,
+            LONG_MATCH,
+            &mut match_extensions,
+            &mut lengths,
+        )?;
+        let batch = || {
+            (counts.iter().zip(&lengths).zip(offsets)).map(|((&count, &length), &offset)| {
+                (count as usize, length as usize, offset as usize)
+            })
+        };
 
-        let match_at = at + count;
-        let end = match_at + length;
-        if count + STEP > literals.len() || offset.wrapping_sub(1) >= match_at {
+        // First check the batch, and ask for its matches to be fetched.
+        let (mut end, mut literal_count) = (at, 0);
+        for (count, length, offset) in batch() {
+            literal_count += count;
+            end += count;
+            if offset.wrapping_sub(1) >= end {
+                return Err(CodecError::Damaged);
+            }
+            let source = block.as_ptr().wrapping_add(end - offset);
+            prefetch(source);
+            prefetch(source.wrapping_add(STEP - 1));
+            end += length;
+        }
+        if literal_count + STEP > literals.len() || end > block.len() {
             return Err(CodecError::Damaged);
         }
+
         if end + STEP <= block.len() {
             // SAFETY: as just checked, `literals` and `block` both go on for `STEP` bytes after
-            // the bytes wanted, and the match starts inside `block`, before `match_at`.
+            // all that the batch needs, and each match starts inside `block`, before its copy.
             unsafe {
-                let base = block.as_mut_ptr();
-                copy_literals(literals.as_ptr(), base.add(at), count);
-                copy_match(base.add(match_at), offset, length);
+                let (mut from, mut to) = (literals.as_ptr(), block.as_mut_ptr().add(at));
+                for (count, length, offset) in batch() {
+                    copy_literals(from, to, count);
+                    (from, to) = (from.add(count), to.add(count));
+                    copy_match(to, offset, length);
+                    to = to.add(length);
+                }
             }
         } else {
-            cold_path();
-            let target = block.get_mut(..end).ok_or(CodecError::Damaged)?;
-            target[at..match_at]
-                .iter_mut()
-                .zip(literals)
-                .for_each(|(to, from)| *to = *from);
-            for index in match_at..end {
-                target[index] = target[index - offset];
-            }
+            copy_exactly(batch(), literals, block, at);
         }
-        literals = &literals[count..];
+        literals = &literals[literal_count..];
         at = end;
     }
-    if extended + 1 != literal_extensions.len() || match_extensions.len() != 1 {
+    if !(literal_extensions.is_empty() && match_extensions.is_empty()) {
         return Err(CodecError::Damaged);
     }
     let rest = &literals[..literals.len() - READ_SLACK];
@@ -93,6 +114,62 @@ pub(super) fn execute(
         .ok_or(CodecError::Damaged)?
         .copy_from_slice(rest);
     Ok(end)
+}
+
+/// Fills `values` with one field of each token, plus the next extension wherever the field is `long`.
+#[inline(always)]
+fn unpack(
+    tokens: &[u8; BATCH],
+    field: impl Fn(u8) -> u8,
+    long: usize,
+    extensions: &mut &[u8],
+    values: &mut [u32; BATCH],
+) -> Result<(), CodecError> {
+    let mut fields = [0; BATCH];
+    for index in 0..BATCH {
+        fields[index] = field(tokens[index]);
+        values[index] = u32::from(fields[index]);
+    }
+    let halves = fields.as_chunks().0.iter().rev();
+    let mut marked = halves.fold(0, |mask, half| {
+        mask << WIDTH | u64::from(equal_bytes(half, &[long as u8; WIDTH]))
+    });
+    while marked != 0 {
+        let mut extension = u32::from(take(extensions, 1)?[0]);
+        if extension == u32::from(WIDE_EXTENSION) {
+            let wide = take(extensions, 3)?;
+            extension = u32::from_le_bytes([wide[0], wide[1], wide[2], 0]);
+        }
+        values[marked.trailing_zeros() as usize] = long as u32 + extension;
+        marked &= marked - 1;
+    }
+    Ok(())
+}
+
+/// Copies a checked batch without overshooting, for the end of the block.
+#[cold]
+fn copy_exactly(
+    batch: impl Iterator<Item = (usize, usize, usize)>,
+    mut literals: &[u8],
+    block: &mut [u8],
+    mut at: usize,
+) {
+    for (count, length, offset) in batch {
+        block[at..at + count].copy_from_slice(&literals[..count]);
+        (literals, at) = (&literals[count..], at + count);
+        let (from, end) = (at - offset, at + length);
+        while at < end {
+            let len = (at - from).min(end - at);
+            block.copy_within(from..from + len, at);
+            at += len;
+        }
+    }
+}
+
+/// Keeps the compiler from unrolling a loop that seldom goes round more than once or twice.
+#[inline(always)]
+fn keep_rolled() {
+    black_box(());
 }
 
 /// # Safety
@@ -114,6 +191,7 @@ unsafe fn copy_literals(from: *const u8, to: *mut u8, count: usize) {
         while done < count {
             copy::<STEP>(from.add(done), to.add(done));
             done += STEP;
+            keep_rolled();
         }
     }
 }
@@ -127,15 +205,16 @@ unsafe fn copy_match(to: *mut u8, offset: usize, length: usize) {
     unsafe {
         let from = to.sub(offset);
         if offset >= HALF_STEP {
-            let mut done = 0;
-            loop {
+            copy::<HALF_STEP>(from, to);
+            copy::<HALF_STEP>(from.add(HALF_STEP), to.add(HALF_STEP));
+            let mut done = STEP;
+            while done < length {
                 copy::<HALF_STEP>(from.add(done), to.add(done));
                 copy::<HALF_STEP>(from.add(done + HALF_STEP), to.add(done + HALF_STEP));
                 done += STEP;
-                if done >= length {
-                    return;
-                }
+                keep_rolled();
             }
+            return;
         }
         // A short period: each copy from its start doubles the bytes that are right, until one
         // vector holds a whole number of periods and can be stamped out.
@@ -154,6 +233,7 @@ unsafe fn copy_match(to: *mut u8, offset: usize, length: usize) {
         while done < length {
             to.add(done).cast::<[u8; HALF_STEP]>().write(stamp);
             done += stride;
+            keep_rolled();
         }
     }
 }

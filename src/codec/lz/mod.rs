@@ -4,10 +4,13 @@
 //! Nothing in one stream depends on another, so both directions run as a few short loops that the
 //! CPU can overlap, instead of one long chain of dependent steps.
 
+mod batch;
 mod bits;
+
 mod code;
 mod compare;
-mod cpu;
+pub(super) mod cpu;
+mod cursor;
 mod decode;
 mod encode;
 mod execute;
@@ -15,9 +18,13 @@ mod huffman;
 mod offset;
 mod parse;
 mod section;
+mod span;
 mod stream;
+mod table;
 #[cfg(test)]
 pub(super) mod tests;
+#[cfg(test)]
+mod vectors;
 
 pub(crate) use decode::Decoder;
 pub(crate) use encode::{Effort, Encoder};
@@ -35,14 +42,6 @@ const LONG_LITERALS: usize = 7;
 const LONG_MATCH: usize = MIN_MATCH + 31;
 /// An extension byte that says that the value is in the next three bytes.
 const WIDE_EXTENSION: u8 = 255;
-
-/// Some literals, then one match.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-struct Sequence {
-    literals: u32,
-    length: u32,
-    offset: u32,
-}
 
 /// The first `len` items of a scratch buffer, which grows as needed and is never cleared.
 fn scratch<T: Copy + Default>(buffer: &mut Vec<T>, len: usize) -> &mut [T] {

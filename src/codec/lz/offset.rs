@@ -5,7 +5,6 @@
 
 use std::hint::select_unpredictable as select;
 
-use super::Sequence;
 use super::bits::{BitWriter, peek};
 use crate::codec::CodecError;
 
@@ -50,17 +49,17 @@ impl Default for Recent {
 }
 
 impl Recent {
-    /// Writes a symbol per sequence and the extra bits, and returns how many bytes those took.
+    /// Writes a symbol per offset and the extra bits, and returns how many bytes those took.
     #[inline(always)]
     pub(super) fn encode(
         &mut self,
-        sequences: &[Sequence],
+        offsets: &[u32],
         symbols: &mut [u8],
         extra: &mut [u8],
     ) -> usize {
         let mut writer = BitWriter::new(extra);
         let [mut first, mut second, mut third] = self.0;
-        for (&Sequence { offset, .. }, symbol) in sequences.iter().zip(symbols) {
+        for (&offset, symbol) in offsets.iter().zip(symbols) {
             let biased = offset + 7;
             let width = ((biased / 8) | 1).ilog2();
             let new = FIRST_NEW + 8 * width + biased % 8;

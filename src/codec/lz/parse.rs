@@ -1,314 +1,166 @@
 //! The match finders.
 //!
-//! Their time goes into waiting: for a table entry, for the bytes that it points to, and for
-//! branches that were guessed wrong. So entries carry a tag that rules out most false candidates
-//! unseen, and the candidates that remain are measured together and chosen without branches.
+//! *Hopping* looks up a few positions after each match and passes over the rest. *Sweeping* looks
+//! up every position, which costs much less per lookup and finds more. The default level sweeps
+//! where matches are short and many, and hops where they are long or rare.
 
-use std::hint::select_unpredictable as select;
+use std::hint::{cold_path, select_unpredictable as select};
 
-use super::compare::{WIDTH, common_prefix};
-use super::cpu::Cpu;
-use super::{Effort, Sequence, scratch};
+use super::Effort;
+use super::batch::{Batch, POSITIONS};
+use super::compare::WIDTH;
+use super::cpu::{Cpu, prefetch};
+use super::cursor::{Cursor, MIN_LENGTH, Match};
+use super::section::SectionWriter;
+use super::span::Span;
+use super::table::{Change, Long, MAX_SPAN_BYTES, Short, Single};
 
-/// A table entry holds a position above an 8-bit tag, which limits how much is parsed as one.
-pub(super) const MAX_SPAN_BYTES: usize = 1 << 24;
+// Every lookup lands somewhere else, so the tables are sized to stay in the L2 cache.
+const FAST_SLOTS: usize = 1 << 15;
+const DEFAULT_SLOTS: usize = 1 << 16;
+
+/// Sweeping pays after a stretch that had a match at least once in this many bytes.
+const SWEEP_SPACING: usize = 24;
 
 /// No search starts this close to the end, so that wide reads need no checks.
-const END_MARGIN: usize = WIDTH + 8;
+const END_MARGIN: usize = 2 * WIDTH + 4;
 
-const MIN_LENGTH: usize = 4;
+/// How many positions one hop looks up. Any match among them ends after them all.
+const HOP: usize = MIN_LENGTH;
 
-/// The memory of the hash tables.
+/// After this many bytes without a match, hops get longer.
+const PATIENCE: usize = 128;
+/// Longer hops would miss the repeats in archives and PDF files.
+const MAX_HOP: usize = 256;
+
+/// What a parser keeps between blocks, to spare allocations.
 #[derive(Debug, Default)]
-pub(super) struct Tables(Vec<u32>);
-
-/// Where some bytes go in a hash table (the high bits) and their tag (the low byte).
-#[derive(Clone, Copy)]
-struct Hash(usize);
-
-/// The last position at which each hash of `BYTES` bytes was seen.
-struct Table<'a, const BYTES: u32, const SLOTS: usize>(&'a mut [u32; SLOTS]);
-
-impl<'a, const BYTES: u32, const SLOTS: usize> Table<'a, BYTES, SLOTS> {
-    #[inline(always)]
-    fn take(memory: &mut &'a mut [u32]) -> Self {
-        let (slots, rest) = std::mem::take(memory)
-            .split_first_chunk_mut()
-            .expect("`Parser::new` sizes the tables");
-        *memory = rest;
-        Self(slots)
-    }
-
-    #[inline(always)]
-    fn hash(word: u64) -> Hash {
-        // Shifting the factor instead of the word drops the unwanted bytes for free.
-        let mixed = word.wrapping_mul(0x9e37_79b9_7f4a_7c15 << (64 - 8 * BYTES));
-        Hash((mixed >> (56 - SLOTS.ilog2())) as usize)
-    }
-
-    /// The position last seen with this slot, and whether its tag is the same.
-    #[inline(always)]
-    fn get(&self, word: u64) -> (usize, bool) {
-        let Hash(hash) = Self::hash(word);
-        let entry = self.0[hash >> 8];
-        ((entry >> 8) as usize, entry as u8 == hash as u8)
-    }
-
-    #[inline(always)]
-    fn set(&mut self, word: u64, position: usize) {
-        let Hash(hash) = Self::hash(word);
-        self.0[hash >> 8] = (position as u32) << 8 | u32::from(hash as u8);
-    }
+pub(super) struct Memory {
+    short: Vec<u32>,
+    long: Vec<u32>,
+    batch: Box<Batch>,
 }
 
-/// The bytes being parsed, with reads that skip the bounds check in release builds.
-#[derive(Clone, Copy)]
-struct Span<'a>(&'a [u8]);
-
-impl<'a> Span<'a> {
-    /// # Safety
-    /// `at + N` must not exceed the length.
-    #[inline(always)]
-    unsafe fn bytes<const N: usize>(self, at: usize) -> &'a [u8; N] {
-        debug_assert!(at + N <= self.0.len());
-        // SAFETY: the caller vouches for the range, and byte arrays need no alignment.
-        unsafe { &*self.0.as_ptr().add(at).cast() }
-    }
-
-    /// # Safety
-    /// `at + 8` must not exceed the length.
-    #[inline(always)]
-    unsafe fn word(self, at: usize) -> u64 {
-        // SAFETY: passed on to the caller.
-        u64::from_le_bytes(*unsafe { self.bytes(at) })
-    }
-
-    /// How many of the next [`WIDTH`] bytes agree.
-    ///
-    /// # Safety
-    /// `earlier` must not exceed `at`, nor `at + WIDTH` the length.
-    #[inline(always)]
-    unsafe fn agreement(self, earlier: usize, at: usize) -> usize {
-        // SAFETY: passed on to the caller.
-        unsafe { common_prefix(self.bytes(earlier), self.bytes(at)) }
-    }
-
-    /// The first position from `at` on that differs from the byte `offset` before it.
-    #[inline(always)]
-    fn match_end(self, mut at: usize, offset: usize) -> usize {
-        while let (Some(a), Some(b)) = (
-            self.0[at - offset..].first_chunk(),
-            self.0[at..].first_chunk(),
-        ) {
-            let equal = common_prefix(a, b);
-            if equal < WIDTH {
-                return at + equal;
-            }
-            at += WIDTH;
-        }
-        while at < self.0.len() && self.0[at] == self.0[at - offset] {
-            at += 1;
-        }
-        at
-    }
-
-    /// Moves the start of a match back over equal bytes, but not before `floor`.
-    ///
-    /// # Safety
-    /// `offset` must not exceed `at`, nor `at` the length.
-    #[inline(always)]
-    unsafe fn match_start(self, mut at: usize, offset: usize, floor: usize) -> usize {
-        while at - offset >= 8 {
-            // SAFETY: both words end at or before `at`, and start at or after 0.
-            let difference = unsafe { self.word(at - 8) ^ self.word(at - offset - 8) };
-            let equal = (difference.leading_zeros() as usize / 8).min(at - floor);
-            at -= equal;
-            if equal < 8 {
-                break;
-            }
-        }
-        at
-    }
-}
-
-/// Where the search stands.
-#[derive(Clone, Copy)]
-struct Cursor {
-    /// The next position to try. Every position in the tables is before it.
-    at: usize,
-    /// The first byte that no sequence or earlier section covers.
-    anchor: usize,
-    /// The end of the last match.
-    matched: usize,
-    /// The offset of the last match: never more than `at`.
-    offset: usize,
-}
-
-impl Cursor {
-    /// Moves on after a miss, in longer steps the longer nothing has matched.
-    #[inline(always)]
-    fn skip<const PATIENCE: usize>(&mut self, word: u64) {
-        let misses = self.at - self.matched;
-        self.at += 1;
-        if misses >= PATIENCE {
-            std::hint::cold_path();
-            // Steps that depend on the content fall into line when the content repeats.
-            let steps = misses / PATIENCE;
-            self.at += if steps < 32 {
-                steps
-            } else {
-                32 + word as usize % 64
-            };
-        }
-    }
-
-    /// Records a match and moves to its end.
-    #[inline(always)]
-    fn emit(&mut self, start: usize, end: usize, offset: usize, sequences: &mut Vec<Sequence>) {
-        sequences.push(Sequence {
-            literals: (start - self.anchor) as u32,
-            length: (end - start) as u32,
-            offset: offset as u32,
-        });
-        *self = Self {
-            at: end,
-            anchor: end,
-            matched: end,
-            offset,
-        };
-    }
-}
-
-/// Table sizes are compiled in. Short inputs get small tables, which are quick to clear.
-#[derive(Clone, Copy)]
-enum Size {
-    Tiny,
-    Small,
-    Full,
-}
-
-const TINY_SLOTS: usize = 1 << 10;
-const SMALL_SLOTS: usize = 1 << 14;
-const FAST_SLOTS: usize = 1 << 15;
-const LONG_SLOTS: usize = 1 << 17;
-const SHORT_SLOTS: usize = 1 << 16;
-
-/// Cuts one span into sequences, a stretch at a time.
+/// Cuts one span into literals and matches, a stretch at a time.
+///
+/// Between calls every position in the tables is before the cursor, so no offset leads outside
+/// the span.
 pub(super) struct Parser<'a> {
     effort: Effort,
-    size: Size,
     span: Span<'a>,
-    memory: &'a mut [u32],
+    memory: &'a mut Memory,
     cursor: Cursor,
+    /// How many bytes before the anchor had no match either.
+    earlier_misses: usize,
+    sweeping: bool,
 }
 
 impl<'a> Parser<'a> {
-    pub(super) fn new(effort: Effort, span: &'a [u8], tables: &'a mut Tables) -> Self {
+    pub(super) fn new(effort: Effort, span: &'a [u8], memory: &'a mut Memory) -> Self {
         assert!(span.len() <= MAX_SPAN_BYTES);
-        let (size, slots) = match (span.len(), effort) {
-            (..=2048, _) => (Size::Tiny, 2 * TINY_SLOTS),
-            (..=65536, _) => (Size::Small, 2 * SMALL_SLOTS),
-            (_, Effort::Fast) => (Size::Full, FAST_SLOTS),
-            (_, Effort::Default) => (Size::Full, LONG_SLOTS + SHORT_SLOTS),
+        // Short inputs get small tables, which are quick to clear.
+        let reset = |table: &mut Vec<u32>, slots: usize| {
+            table.clear();
+            table.resize(slots.min(span.len().next_power_of_two()), 0);
         };
-        let memory = scratch(&mut tables.0, slots);
-        memory.fill(0);
+        match effort {
+            Effort::Fast => reset(&mut memory.short, FAST_SLOTS),
+            Effort::Default => {
+                reset(&mut memory.short, DEFAULT_SLOTS);
+                reset(&mut memory.long, DEFAULT_SLOTS);
+            }
+        }
         let cursor = Cursor {
             at: 1,
             anchor: 0,
-            matched: 0,
             offset: 1,
         };
         Self {
             effort,
-            size,
             span: Span(span),
             memory,
             cursor,
+            earlier_misses: 0,
+            sweeping: false,
         }
     }
 
-    /// Appends the matches found before `goal`, and returns how far the span is now parsed.
-    pub(super) fn advance(
-        &mut self,
-        cpu: Cpu,
-        goal: usize,
-        sequences: &mut Vec<Sequence>,
-    ) -> usize {
+    /// Adds the matches found before `goal`, and returns how far the span is now parsed.
+    pub(super) fn advance(&mut self, cpu: Cpu, goal: usize, section: &mut SectionWriter) -> usize {
         let len = self.span.0.len();
         let limit = goal.min(len.saturating_sub(END_MARGIN));
-        match (self.effort, self.size) {
-            (Effort::Fast, Size::Tiny) => cpu.run(
+        let (start, known) = (self.cursor.at, section.matches());
+        match self.effort {
+            Effort::Fast => cpu.run(
                 #[inline(always)]
-                || self.fast::<TINY_SLOTS>(limit, sequences),
+                || self.hop_fast(limit, section),
             ),
-            (Effort::Fast, Size::Small) => cpu.run(
+            Effort::Default if self.sweeping => self.sweep(cpu, limit, section),
+            Effort::Default => cpu.run(
                 #[inline(always)]
-                || self.fast::<SMALL_SLOTS>(limit, sequences),
-            ),
-            (Effort::Fast, Size::Full) => cpu.run(
-                #[inline(always)]
-                || self.fast::<FAST_SLOTS>(limit, sequences),
-            ),
-            (Effort::Default, Size::Tiny) => cpu.run(
-                #[inline(always)]
-                || self.thorough::<TINY_SLOTS, TINY_SLOTS>(limit, sequences),
-            ),
-            (Effort::Default, Size::Small) => cpu.run(
-                #[inline(always)]
-                || self.thorough::<SMALL_SLOTS, SMALL_SLOTS>(limit, sequences),
-            ),
-            (Effort::Default, Size::Full) => cpu.run(
-                #[inline(always)]
-                || self.thorough::<LONG_SLOTS, SHORT_SLOTS>(limit, sequences),
+                || self.hop(limit, section),
             ),
         }
+        let found = section.matches() - known;
+        if found > 0 {
+            self.earlier_misses = 0;
+        }
+        self.sweeping = found * SWEEP_SPACING > self.cursor.at - start;
         goal.max(self.cursor.anchor).min(len)
     }
 
-    /// Notes that all bytes before `end` have been written out.
-    pub(super) fn end_section(&mut self, end: usize) {
+    /// Hands over the bytes from the last match up to `end`, to finish a section with.
+    pub(super) fn take_literals(&mut self, end: usize) -> &'a [u8] {
+        let literals = &self.span.0[self.cursor.anchor..end];
+        self.earlier_misses += literals.len();
         self.cursor.anchor = end;
         self.cursor.at = self.cursor.at.max(end);
+        literals
+    }
+
+    /// Where the bytes start that are in no section yet.
+    pub(super) fn anchor(&self) -> usize {
+        self.cursor.anchor
     }
 
     #[inline(always)]
-    fn fast<const SLOTS: usize>(&mut self, limit: usize, sequences: &mut Vec<Sequence>) {
+    fn hop_fast(&mut self, limit: usize, section: &mut SectionWriter) {
         let (span, mut cursor) = (self.span, self.cursor);
-        let mut table = Table::<6, SLOTS>::take(&mut &mut *self.memory);
+        let mut table = Single::new(&mut self.memory.short);
         while cursor.at < limit {
             let at = cursor.at;
-            // SAFETY: `at` is more than `END_MARGIN` from the end, and so is `end` where it is
-            // used. Candidates and `cursor.offset` only lead back to earlier bytes of the span.
+            // SAFETY: nothing here starts more than `HOP + 1` after a position before `limit`,
+            // which is `END_MARGIN` from the end. Positions are looked up in rising order, so no
+            // offset exceeds its position.
             unsafe {
-                let word = span.word(at);
-                let (candidate, tagged) = table.get(word);
-                table.set(word, at);
-                let repeats = span.word(at + 1 - cursor.offset) as u32 == (word >> 8) as u32;
-                if !(tagged | repeats) {
-                    cursor.skip::<64>(word);
-                    continue;
+                let mut changes = [Default::default(); HOP];
+                for (gap, change) in changes.iter_mut().enumerate() {
+                    *change = table.enter(at + gap, span.bytes(at + gap));
                 }
-                let start = at + usize::from(repeats);
-                let offset = select(repeats, cursor.offset, at - candidate);
-                let length = span.agreement(start - offset, start);
-                if length < MIN_LENGTH {
-                    cursor.skip::<64>(word);
-                    continue;
-                }
-                let mut end = start + length;
-                if length == WIDTH {
-                    end = span.match_end(end, offset);
-                }
-                cursor.emit(
-                    span.match_start(start, offset, cursor.anchor),
-                    end,
-                    offset,
-                    sequences,
+                let [a, b, c, d]: [Change; HOP] = changes;
+                let early = a.is_hit() | b.is_hit();
+                let mut gap = select(
+                    early,
+                    usize::from(!a.is_hit()),
+                    2 + usize::from(!c.is_hit()),
                 );
-                if end < limit {
-                    table.set(span.word(at + 2), at + 2);
-                    table.set(span.word(end - 2), end - 2);
+                let mut offset = select(
+                    early,
+                    a.offset_or(b.offset_or(0)),
+                    c.offset_or(d.offset_or(0)),
+                ) as usize;
+                let repeat_gap = cursor.repeat_gap(span);
+                if repeat_gap <= gap + 1 {
+                    // A branch keeps this test off the path that every other match waits on.
+                    cold_path();
+                    (gap, offset) = (repeat_gap, cursor.offset);
+                }
+                if offset == 0
+                    || !cursor.take(span, Match::repeated(span, at + gap, offset, 0), section)
+                {
+                    cursor.at += hop_len(span, cursor, self.earlier_misses);
+                } else if cursor.at < limit {
+                    table.enter(cursor.at - 2, span.bytes(cursor.at - 2));
                 }
             }
         }
@@ -316,72 +168,118 @@ impl<'a> Parser<'a> {
     }
 
     #[inline(always)]
-    fn thorough<const LONG: usize, const SHORT: usize>(
-        &mut self,
-        limit: usize,
-        sequences: &mut Vec<Sequence>,
-    ) {
+    fn hop(&mut self, limit: usize, section: &mut SectionWriter) {
         let (span, mut cursor) = (self.span, self.cursor);
-        let mut memory = &mut *self.memory;
-        let mut long = Table::<8, LONG>::take(&mut memory);
-        let mut short = Table::<5, SHORT>::take(&mut memory);
+        let (mut short, mut long) = (
+            Short::new(&mut self.memory.short),
+            Long::new(&mut self.memory.long),
+        );
         while cursor.at < limit {
             let at = cursor.at;
-            // SAFETY: `at` is more than `END_MARGIN` from the end, and so is `end` where it is
-            // used. Candidates and `cursor.offset` only lead back to earlier bytes of the span.
+            // SAFETY: as in `hop_fast`.
             unsafe {
-                let (word, next_word) = (span.word(at), span.word(at + 1));
-                let (long_candidate, long_tagged) = long.get(word);
-                let (short_candidate, short_tagged) = short.get(word);
-                let (next_candidate, next_tagged) = long.get(next_word);
-                long.set(word, at);
-                short.set(word, at);
-                let repeats = span.word(at + 1 - cursor.offset) as u32 == next_word as u32;
-                if !(long_tagged | short_tagged | repeats) {
-                    cursor.skip::<256>(word);
-                    continue;
+                let mut offsets = [0; HOP + 2];
+                let mut present = 1 << HOP;
+                for (gap, offset) in offsets[..HOP].iter_mut().enumerate() {
+                    let bytes = span.bytes(at + gap);
+                    let near = short.enter(at + gap, bytes).offset_or(0);
+                    *offset = long.enter(at + gap, bytes).offset_or(near) as usize;
+                    present |= u32::from(*offset != 0) << gap;
                 }
-                let here = select(
-                    long_tagged,
-                    long_candidate,
-                    select(short_tagged, short_candidate, at - cursor.offset),
-                );
-                let here_offset = at - here;
-                let here_length = span.agreement(here, at);
-                let next_offset = select(
-                    next_tagged & !repeats,
-                    at + 1 - next_candidate,
+                let repeat_gap = cursor.repeat_gap(span);
+                let gap = repeat_gap.min(present.trailing_zeros() as usize);
+                if gap < HOP {
+                    let repeat = Match::repeated(
+                        span,
+                        at + repeat_gap.min(gap + 2),
+                        cursor.offset,
+                        repeat_gap - gap,
+                    );
+                    let first = Match::new(span, at + gap, offsets[gap], 0);
+                    let second = Match::new(span, at + gap + 1, offsets[gap + 1], 1);
+                    if cursor.take(span, repeat.or_better(first).or_better(second), section) {
+                        if cursor.at < limit {
+                            long.enter(cursor.at - 2, span.bytes(cursor.at - 2));
+                            short.enter(cursor.at - 1, span.bytes(cursor.at - 1));
+                        }
+                        continue;
+                    }
+                }
+                cursor.at += hop_len(span, cursor, self.earlier_misses);
+            }
+        }
+        self.cursor = cursor;
+    }
+
+    fn sweep(&mut self, cpu: Cpu, limit: usize, section: &mut SectionWriter) {
+        while self.cursor.at < limit {
+            let Memory { short, long, batch } = self.memory;
+            let (span, start) = (self.span.0, self.cursor.at);
+            let len = POSITIONS.min(limit - start);
+            cpu.run(
+                #[inline(always)]
+                || batch.load(Short::new(short), Long::new(long), span, start, len),
+            );
+            cpu.run(
+                #[inline(always)]
+                || self.choose(start + len, section),
+            );
+        }
+    }
+
+    /// Parses the batch that starts at the cursor and stops at `end`.
+    #[inline(always)]
+    fn choose(&mut self, end: usize, section: &mut SectionWriter) {
+        let (span, batch, mut cursor) = (self.span, &*self.memory.batch, self.cursor);
+        let base = cursor.at;
+        while cursor.at < end {
+            let at = cursor.at;
+            // SAFETY: nothing here starts more than `WIDTH + 2` after `at`, which is more than
+            // `END_MARGIN` from the end. The batch was looked up in rising order, so no offset
+            // exceeds its position.
+            unsafe {
+                let repeat_gap = cursor.repeat_gap(span);
+                let gap = repeat_gap.min(batch.gap(at - base));
+                let start = at + gap;
+                let repeat = Match::repeated(
+                    span,
+                    at + repeat_gap.min(gap + 2),
                     cursor.offset,
+                    repeat_gap - gap,
                 );
-                let next_length = span.agreement(at + 1 - next_offset, at + 1);
-                let take_next = next_length + select(repeats, 3, 0) > here_length;
-                let start = at + usize::from(take_next);
-                let offset = select(take_next, next_offset, here_offset);
-                let length = select(take_next, next_length, here_length);
-                if length < MIN_LENGTH {
-                    cursor.skip::<256>(word);
-                    continue;
-                }
-                let mut end = start + length;
-                if length == WIDTH {
-                    end = span.match_end(end, offset);
-                }
-                cursor.emit(
-                    span.match_start(start, offset, cursor.anchor),
-                    end,
-                    offset,
-                    sequences,
-                );
-                if end < limit {
-                    long.set(next_word, at + 1);
-                    let word = span.word(at + 2);
-                    long.set(word, at + 2);
-                    short.set(word, at + 2);
-                    long.set(span.word(end - 2), end - 2);
-                    short.set(span.word(end - 1), end - 1);
+                let first = Match::new(span, start, batch.offset(start - base), 0);
+                let second = Match::new(span, start + 1, batch.offset(start + 1 - base), 1);
+                let third = Match::new(span, start + 2, batch.offset(start + 2 - base), 2);
+                if !cursor.take(
+                    span,
+                    repeat.or_better(first).or_better(second.or_better(third)),
+                    section,
+                ) {
+                    cursor.at = end.min(start + usize::from(gap < WIDTH));
                 }
             }
         }
         self.cursor = cursor;
     }
+}
+
+/// How far to go after a hop that found nothing: further, the longer nothing has matched.
+#[inline(always)]
+fn hop_len(span: Span, cursor: Cursor, earlier_misses: usize) -> usize {
+    let misses = cursor.at - cursor.anchor;
+    if misses < PATIENCE {
+        return HOP;
+    }
+    cold_path();
+    // Hops that depend on the content fall into line when the content repeats.
+    let longest = ((misses + earlier_misses) / 64).min(MAX_HOP);
+    // Each hop needs a byte from the last, so the CPU cannot fetch ahead unless it is told to.
+    for line in 0..MAX_HOP / 64 {
+        prefetch(
+            span.0
+                .as_ptr()
+                .wrapping_add(cursor.at + 8 * MAX_HOP + 64 * line),
+        );
+    }
+    HOP + usize::from(span.0[cursor.at]) * longest / 256
 }

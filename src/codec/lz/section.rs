@@ -1,29 +1,94 @@
-//! Turns sequences into the streams of a section.
+//! Gathers literals and matches into the streams of a section.
 
-use super::bits::{WRITER_SLACK, write_varint};
+use std::hint::cold_path;
+
+use super::bits::write_varint;
 use super::cpu::Cpu;
 use super::offset::{MAX_EXTRA_BITS, Recent};
 use super::stream::StreamWriter;
-use super::{
-    LONG_LITERALS, LONG_MATCH, MAX_STREAM_SYMBOLS, MIN_MATCH, Sequence, TOKEN_LITERAL_BITS,
-    WIDE_EXTENSION, scratch,
-};
+use super::{LONG_LITERALS, LONG_MATCH, MIN_MATCH, TOKEN_LITERAL_BITS, WIDE_EXTENSION};
+
+/// The most that [`SectionWriter::weight`] may reach.
+pub(super) const MAX_WEIGHT: usize = 64 << 10;
+
+/// What a match adds to the weight, apart from extensions.
+const MATCH_WEIGHT: usize = 3;
+const MAX_MATCHES: usize = MAX_WEIGHT / MATCH_WEIGHT;
 
 /// Literals are gathered this many at a time, even when fewer are wanted.
 const COPY_BYTES: usize = 32;
 
+/// A stream being gathered.
+#[derive(Debug)]
+struct Bytes {
+    len: usize,
+    buffer: Box<[u8; MAX_WEIGHT + COPY_BYTES]>,
+}
+
+impl Default for Bytes {
+    fn default() -> Self {
+        Self {
+            len: 0,
+            buffer: Box::new([0; _]),
+        }
+    }
+}
+
+impl Bytes {
+    /// Out of line, or the compiler turns a fixed-size copy beside it into a library call too.
+    #[inline(never)]
+    fn append(&mut self, bytes: &[u8]) {
+        self.buffer[self.len..][..bytes.len()].copy_from_slice(bytes);
+        self.len += bytes.len();
+    }
+
+    /// Appends an extension if `value` is `long` or more.
+    #[inline(always)]
+    fn extend(&mut self, value: usize, long: usize) {
+        if value >= long + usize::from(WIDE_EXTENSION) {
+            cold_path();
+            let wide = ((value - long) as u32) << 8 | u32::from(WIDE_EXTENSION);
+            return self.append(&wide.to_le_bytes());
+        }
+        // Always writing, and only sometimes moving on, spares a branch that is hard to predict.
+        let len = self.len;
+        self.buffer[len] = value.wrapping_sub(long) as u8;
+        self.len = len + usize::from(value >= long);
+    }
+
+    fn take(&mut self) -> &[u8] {
+        &self.buffer[..std::mem::take(&mut self.len)]
+    }
+}
+
 /// Writes the sections of a block, in order.
 #[derive(Debug, Default)]
 pub(super) struct SectionWriter {
-    streams: [StreamWriter; 5],
+    literals: Bytes,
+    tokens: Bytes,
+    literal_extensions: Bytes,
+    match_extensions: Bytes,
+    offsets: Offsets,
+    offset_symbols: Bytes,
+    extra_bits: Bytes,
     recent: Recent,
-    literals: Vec<u8>,
-    tokens: Vec<u8>,
-    literal_extensions: Vec<u8>,
-    match_extensions: Vec<u8>,
-    offsets: Vec<u8>,
-    extra_bits: Vec<u8>,
+    streams: [StreamWriter; 5],
 }
+
+/// One offset per token.
+#[derive(Debug)]
+struct Offsets(Box<[u32; MAX_MATCHES]>);
+
+impl Default for Offsets {
+    fn default() -> Self {
+        Self(Box::new([0; _]))
+    }
+}
+
+const _: () = assert!(
+    MAX_EXTRA_BITS <= 8 * MATCH_WEIGHT,
+    "extra bits must fit in `Bytes`"
+);
 
 impl SectionWriter {
     pub(super) fn start_block(&mut self) {
@@ -31,53 +96,68 @@ impl SectionWriter {
         self.recent = Recent::default();
     }
 
-    /// Appends a section for `plain`, which `sequences` and then literals make up.
-    pub(super) fn write(
-        &mut self,
-        cpu: Cpu,
-        plain: &[u8],
-        sequences: &[Sequence],
-        out: &mut Vec<u8>,
-    ) {
-        let count = sequences.len();
-        let literals = if sequences.is_empty() {
-            plain
+    /// About how many bytes the section takes before Huffman coding.
+    pub(super) fn weight(&self) -> usize {
+        self.literals.len
+            + self.literal_extensions.len
+            + self.match_extensions.len
+            + MATCH_WEIGHT * self.tokens.len
+    }
+
+    pub(super) fn matches(&self) -> usize {
+        self.tokens.len
+    }
+
+    /// Adds the first `count` of `bytes` as literals, and then a match.
+    ///
+    /// A match finder mostly waits for memory, so this is nearly free when it is inlined there.
+    #[inline(always)]
+    pub(super) fn push(&mut self, bytes: &[u8], count: usize, length: usize, offset: usize) {
+        let len = self.literals.len;
+        if count <= COPY_BYTES
+            && len <= MAX_WEIGHT
+            && let Some(bytes) = bytes.first_chunk::<COPY_BYTES>()
+        {
+            self.literals.buffer[len..len + COPY_BYTES].copy_from_slice(bytes);
+            self.literals.len = len + count;
         } else {
-            let buffer = scratch(
-                &mut self.literals,
-                plain.len().min(MAX_STREAM_SYMBOLS) + COPY_BYTES,
-            );
-            let len = cpu.run(
-                #[inline(always)]
-                || gather_literals(plain, sequences, buffer),
-            );
-            &buffer[..len]
+            cold_path();
+            self.literals.append(&bytes[..count]);
+        }
+        let index = self.tokens.len;
+        self.offsets.0[index] = offset as u32;
+        self.tokens.buffer[index] = (count.min(LONG_LITERALS)
+            | (length.min(LONG_MATCH) - MIN_MATCH) << TOKEN_LITERAL_BITS)
+            as u8;
+        self.tokens.len = index + 1;
+        self.literal_extensions.extend(count, LONG_LITERALS);
+        self.match_extensions.extend(length, LONG_MATCH);
+    }
+
+    /// Ends the section with `last_literals`, and appends it to `out`.
+    pub(super) fn finish(&mut self, cpu: Cpu, last_literals: &[u8], out: &mut Vec<u8>) {
+        let literals = if self.literals.len == 0 {
+            last_literals
+        } else {
+            self.literals.append(last_literals);
+            self.literals.take()
         };
-
-        let tokens = scratch(&mut self.tokens, count);
-        let literal_extensions = scratch(&mut self.literal_extensions, 4 * count);
-        let match_extensions = scratch(&mut self.match_extensions, 4 * count);
-        let (literal_len, match_len) = cpu.run(
-            #[inline(always)]
-            || split_lengths(sequences, tokens, literal_extensions, match_extensions),
-        );
-
-        let offsets = scratch(&mut self.offsets, count);
-        let extra_bits = scratch(
-            &mut self.extra_bits,
-            (count * MAX_EXTRA_BITS).div_ceil(8) + WRITER_SLACK,
+        let offsets = &self.offsets.0[..self.tokens.len];
+        let (symbols, extra_bits) = (
+            &mut self.offset_symbols.buffer[..offsets.len()],
+            &mut *self.extra_bits.buffer,
         );
         let extra_len = cpu.run(
             #[inline(always)]
-            || self.recent.encode(sequences, offsets, extra_bits),
+            || self.recent.encode(offsets, symbols, extra_bits),
         );
 
         let streams = [
             literals,
-            tokens,
-            &literal_extensions[..literal_len],
-            &match_extensions[..match_len],
-            offsets,
+            self.tokens.take(),
+            self.literal_extensions.take(),
+            self.match_extensions.take(),
+            symbols,
         ];
         for (writer, symbols) in self.streams.iter_mut().zip(streams) {
             writer.write(cpu, symbols, out);
@@ -85,62 +165,4 @@ impl SectionWriter {
         write_varint(out, extra_len);
         out.extend_from_slice(&extra_bits[..extra_len]);
     }
-}
-
-#[inline(always)]
-fn gather_literals(plain: &[u8], sequences: &[Sequence], literals: &mut [u8]) -> usize {
-    let (mut from, mut to) = (0, 0);
-    for sequence in sequences {
-        let len = sequence.literals as usize;
-        if len <= COPY_BYTES
-            && let Some(bytes) = plain.get(from..from + COPY_BYTES)
-        {
-            literals[to..to + COPY_BYTES].copy_from_slice(bytes);
-        } else {
-            copy_exactly(&plain[from..from + len], &mut literals[to..]);
-        }
-        from += len + sequence.length as usize;
-        to += len;
-    }
-    copy_exactly(&plain[from..], &mut literals[to..]);
-    to + plain.len() - from
-}
-
-/// Out of line, or the compiler merges the fixed-size copy beside it into the same library call.
-#[inline(never)]
-fn copy_exactly(from: &[u8], to: &mut [u8]) {
-    to[..from.len()].copy_from_slice(from);
-}
-
-/// Fills the tokens and both kinds of extension, and returns the lengths of the latter.
-#[inline(always)]
-fn split_lengths(
-    sequences: &[Sequence],
-    tokens: &mut [u8],
-    literal_extensions: &mut [u8],
-    match_extensions: &mut [u8],
-) -> (usize, usize) {
-    let (mut literal_len, mut match_len) = (0, 0);
-    for (sequence, token) in sequences.iter().zip(tokens) {
-        let (literals, length) = (sequence.literals as usize, sequence.length as usize);
-        *token = (literals.min(LONG_LITERALS)
-            | (length.min(LONG_MATCH) - MIN_MATCH) << TOKEN_LITERAL_BITS) as u8;
-        literal_len = extend(literal_extensions, literal_len, literals, LONG_LITERALS);
-        match_len = extend(match_extensions, match_len, length, LONG_MATCH);
-    }
-    (literal_len, match_len)
-}
-
-/// Writes an extension at `at` if `value` is `long` or more, and returns the new end.
-#[inline(always)]
-fn extend(extensions: &mut [u8], at: usize, value: usize, long: usize) -> usize {
-    if value >= long + usize::from(WIDE_EXTENSION) {
-        std::hint::cold_path();
-        let wide = ((value - long) as u32) << 8 | u32::from(WIDE_EXTENSION);
-        extensions[at..at + 4].copy_from_slice(&wide.to_le_bytes());
-        return at + 4;
-    }
-    // Always writing, and only sometimes moving on, spares a branch that is hard to predict.
-    extensions[at] = value.wrapping_sub(long) as u8;
-    at + usize::from(value >= long)
 }

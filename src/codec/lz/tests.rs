@@ -2,7 +2,7 @@
 
 use super::cpu::Cpu;
 use super::section::SectionWriter;
-use super::{Decoder, Effort, Encoder, Sequence};
+use super::{Decoder, Effort, Encoder};
 use crate::codec::CodecError;
 
 const EFFORTS: [Effort; 2] = [Effort::Fast, Effort::Default];
@@ -39,20 +39,28 @@ fn repeat(data: &mut Vec<u8>, offset: usize, length: usize) {
     }
 }
 
-/// Stretches of noise, skewed bytes, runs, short periods, copies and table rows.
+fn word(number: usize) -> impl Iterator<Item = u8> {
+    let mut letters = Random(number as u64);
+    (0..2 + letters.below(9))
+        .map(move |_| b'a' + letters.below(20) as u8)
+        .chain([b' '])
+}
+
+/// Stretches of noise, skewed bytes, runs, short periods, copies, words and table rows.
 fn mixture(random: &mut Random, len: usize) -> Vec<u8> {
     let mut data = vec![random.next() as u8];
-    let (scale, shapes) = (3 + random.below(13), 1 + random.below(6));
-    let first_shape = random.below(6);
+    let (scale, shapes) = (3 + random.below(13), 1 + random.below(7));
+    let first_shape = random.below(7);
     while data.len() < len {
         let count = 1 + random.magnitude(scale);
         let far = 1 + random.below(data.len());
-        match (first_shape + random.below(shapes)) % 6 {
+        match (first_shape + random.below(shapes)) % 7 {
             0 => data.extend(random.bytes(count)),
             1 => repeat(&mut data, far, count),
             2 => data.extend((0..count).map(|_| random.next().trailing_zeros() as u8)),
             3 => repeat(&mut data, 1 + far % 40.min(far), count),
             4 => data.extend(std::iter::repeat_n(random.next() as u8, count)),
+            5 => (0..count).for_each(|_| data.extend(word(random.magnitude(10)))),
             _ => data.extend((0..count as u64).flat_map(|row| (row << 8).to_le_bytes())),
         }
     }
@@ -66,9 +74,13 @@ fn encode(encoder: &mut Encoder, effort: Effort, block: &[u8]) -> Vec<u8> {
     payload
 }
 
+/// Decodes between two guard zones, and checks that they stay untouched.
 fn decode(decoder: &mut Decoder, payload: &[u8], len: usize) -> Result<Vec<u8>, CodecError> {
-    let mut block = vec![0xa5; len];
-    decoder.decode(payload, &mut block).map(|()| block)
+    const GUARD: [u8; 64] = [0xa5; 64];
+    let mut memory = vec![0xa5; len + 2 * GUARD.len()];
+    let result = decoder.decode(payload, &mut memory[GUARD.len()..][..len]);
+    assert!(memory.starts_with(&GUARD) && memory.ends_with(&GUARD));
+    result.map(|()| memory[GUARD.len()..][..len].to_vec())
 }
 
 /// Returns the longest payload's length.
@@ -114,15 +126,15 @@ fn every_shape_round_trips_whatever_the_cpu_and_the_blocks_before() {
 }
 
 #[test]
-fn any_valid_sequences_decode() {
+fn any_valid_matches_decode() {
     let mut random = Random(2);
     let (mut writer, mut decoder) = (SectionWriter::default(), Decoder::default());
     for case in 0..300 {
         let (mut block, mut payload) = (Vec::new(), Vec::new());
         writer.start_block();
         for _ in 0..=random.below(3) {
-            let (start, mut sequences) = (block.len(), Vec::new());
-            for _ in 0..=random.magnitude(8) {
+            for _ in 0..=random.magnitude(7) {
+                let start = block.len();
                 let literals = random.magnitude(9) + usize::from(block.is_empty());
                 block.extend(random.bytes(literals));
                 let (offset, length) = (
@@ -130,15 +142,12 @@ fn any_valid_sequences_decode() {
                     2 + random.magnitude(9),
                 );
                 repeat(&mut block, offset, length);
-                sequences.push(Sequence {
-                    literals: literals as u32,
-                    length: length as u32,
-                    offset: offset as u32,
-                });
+                writer.push(&block[start..], literals, length, offset);
             }
             let trailing = random.magnitude(6);
-            block.extend(random.bytes(trailing));
-            writer.write(Cpu::default(), &block[start..], &sequences, &mut payload);
+            let trailing = random.bytes(trailing);
+            block.extend(&trailing);
+            writer.finish(Cpu::default(), &trailing, &mut payload);
         }
         assert!(
             decode(&mut decoder, &payload, block.len()).unwrap() == block,
@@ -195,4 +204,32 @@ fn damage_gives_an_error_or_other_bytes() {
         assert!(decode(&mut decoder, &payload, len).unwrap() == block);
     }
     assert!(refused > 5000, "{refused}");
+}
+
+#[test]
+fn words_shrink_and_the_default_effort_shrinks_them_more() {
+    let mut random = Random(5);
+    let block: Vec<u8> = (0..100_000)
+        .flat_map(|_| word(random.magnitude(12)))
+        .collect();
+    let [fast, default] =
+        EFFORTS.map(|effort| encode(&mut Encoder::default(), effort, &block).len());
+    assert!(
+        default < fast && fast < block.len() * 2 / 5,
+        "{default} {fast}"
+    );
+}
+
+#[test]
+fn counts_that_call_for_very_long_words_round_trip() {
+    // Fibonacci counts make the deepest possible Huffman tree.
+    let (mut literals, mut counts) = (Vec::from_iter(0..=255), (1, 2));
+    for symbol in 0..21 {
+        literals.extend(std::iter::repeat_n(symbol, counts.0));
+        counts = (counts.1, counts.0 + counts.1);
+    }
+    let mut payload = Vec::new();
+    SectionWriter::default().finish(Cpu::default(), &literals, &mut payload);
+    assert!(payload.len() < literals.len() / 2);
+    assert!(decode(&mut Decoder::default(), &payload, literals.len()).unwrap() == literals);
 }

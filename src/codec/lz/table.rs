@@ -1,0 +1,108 @@
+//! Hash tables that remember where a few bytes were last seen.
+//!
+//! An entry is a position above an 8-bit tag. The tag rules out most false candidates without a
+//! look at their bytes, which would miss the cache.
+
+/// Positions have 24 bits, which limits how much is parsed as one.
+pub(super) const MAX_SPAN_BYTES: usize = 1 << 24;
+
+/// An entry less the one that it replaced: if their tags were the same, an offset above a zero.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Change(u32);
+
+impl Change {
+    #[inline(always)]
+    pub(super) fn is_hit(self) -> bool {
+        self.0 & 0xff == 0
+    }
+
+    #[inline(always)]
+    pub(super) fn offset_or(self, otherwise: u32) -> u32 {
+        std::hint::select_unpredictable(self.is_hit(), self.0 >> 8, otherwise)
+    }
+}
+
+/// A table for hashes of `BYTES` bytes, from 4 to 8.
+///
+/// No offset exceeds its position, as long as no later position has been entered.
+pub(super) struct Table<'a, const BYTES: usize> {
+    entries: &'a mut [u32],
+    shift: u32,
+}
+
+impl<'a, const BYTES: usize> Table<'a, BYTES> {
+    /// A hash covers the four bytes at a position and the four this far after it.
+    pub(super) const SECOND_WORD: usize = BYTES - 4;
+
+    /// `entries` holds only zeros or what tables have left there, and at most 2^24 of them.
+    #[inline(always)]
+    pub(super) fn new(entries: &'a mut [u32]) -> Self {
+        let shift = 24u32.strict_sub(entries.len().ilog2());
+        Self { entries, shift }
+    }
+
+    /// The slot and the entry for a position. The products have 32 bits, so that they vectorise.
+    #[inline(always)]
+    fn locate(&self, position: u32, first: u32, second: u32) -> (u32, u32) {
+        let hash = first
+            .wrapping_mul(0x9e37_79b1)
+            .wrapping_add(second.wrapping_mul(0x85eb_ca6b))
+            >> self.shift;
+        (hash >> 8, position << 8 | hash & 0xff)
+    }
+
+    /// # Safety
+    /// `slot` must come from [`Self::locate`].
+    #[inline(always)]
+    unsafe fn replace(&mut self, slot: u32, entry: u32) -> Change {
+        // SAFETY: the shift leaves a slot below the largest power of two that fits in `entries`.
+        let old = std::mem::replace(
+            unsafe { self.entries.get_unchecked_mut(slot as usize) },
+            entry,
+        );
+        Change(entry.wrapping_sub(old))
+    }
+
+    /// Enters the position where `bytes` start.
+    #[inline(always)]
+    pub(super) fn enter(&mut self, position: usize, bytes: &[u8; 8]) -> Change {
+        let word = |at: usize| {
+            u32::from_le_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]])
+        };
+        let (slot, entry) = self.locate(position as u32, word(0), word(Self::SECOND_WORD));
+        // SAFETY: the slot is fresh from `locate`.
+        unsafe { self.replace(slot, entry) }
+    }
+
+    /// Enters one position per change, from `start` on. `words` has the four bytes at each.
+    #[inline(always)]
+    pub(super) fn enter_all(
+        &mut self,
+        start: usize,
+        words: &[u32],
+        slots: &mut [u32],
+        changes: &mut [Change],
+    ) {
+        let len = changes.len();
+        let (slots, first, second) = (
+            &mut slots[..len],
+            &words[..len],
+            &words[Self::SECOND_WORD..][..len],
+        );
+        for index in 0..len {
+            (slots[index], changes[index].0) =
+                self.locate(start as u32 + index as u32, first[index], second[index]);
+        }
+        for (&slot, change) in slots.iter().zip(changes) {
+            // SAFETY: the loop above filled every slot from `locate`.
+            *change = unsafe { self.replace(slot, change.0) };
+        }
+    }
+}
+
+/// The only table of the fast level.
+pub(super) type Single<'a> = Table<'a, 7>;
+/// The default level's table for short matches, which pay only when they are near.
+pub(super) type Short<'a> = Table<'a, 5>;
+/// The default level's table for long matches.
+pub(super) type Long<'a> = Table<'a, 8>;
