@@ -215,32 +215,12 @@ impl Aligner<'_> {
     /// Moves the start of `stretch` back over unmatched bytes, and over earlier stretches where it
     /// does better than they do.
     fn grow_back(&mut self, stretch: &mut Stretch) {
-        let Self { source, target, .. } = *self;
         let floor = self.stretches.last().map_or(0, |last| last.target_end());
         let room = stretch
             .source
             .min(stretch.target - floor.saturating_sub(TAKEOVER_BYTES));
-        let mut earlier = self.stretches.iter().rev().peekable();
-        let (mut score, mut best, mut best_back) = (0isize, 0, 0);
-        for back in 1..=room {
-            let at = stretch.target - back;
-            let equal = isize::from(source[stretch.source - back] == target[at]);
-            match earlier.peek() {
-                Some(other) if at < other.target_end() => {
-                    score += 2 * (equal - isize::from(source[other.source_at(at)] == target[at]));
-                    if at == other.target {
-                        score += COPY_SCORE;
-                        earlier.next();
-                    }
-                }
-                _ => score += 2 * equal - 1,
-            }
-            if score > best {
-                (best, best_back) = (score, back);
-            } else if score < best - FADE {
-                break;
-            }
-        }
+        let near = self.best_start::<8>(*stretch, 0, room);
+        let best_back = self.best_start::<1>(*stretch, near.saturating_sub(8), room.min(near + 8));
         *stretch = Stretch {
             target: stretch.target - best_back,
             source: stretch.source - best_back,
@@ -261,6 +241,53 @@ impl Aligner<'_> {
                 self.stretches.pop();
             }
         }
+    }
+
+    /// How far before `stretch`, from `back` to `most` bytes, it would best start, to within `STEP`.
+    fn best_start<const STEP: usize>(
+        &self,
+        stretch: Stretch,
+        mut back: usize,
+        most: usize,
+    ) -> usize {
+        let mut earlier = &self.stretches[..];
+        let (mut score, mut best, mut best_back) = (0, 0, back);
+        while back < most && score >= best - FADE {
+            let end = stretch.target - back;
+            while let [rest @ .., last] = earlier
+                && last.target >= end
+            {
+                earlier = rest;
+            }
+            // The bytes before `end` belong to an earlier stretch, or to the gap after one.
+            let owner = earlier.last().filter(|last| end <= last.target_end());
+            let edge = owner.map_or(
+                earlier.last().map_or(0, |last| last.target_end()),
+                |owner| owner.target,
+            );
+            let step = if STEP == 8 && (end - edge).min(most - back) >= 8 {
+                8
+            } else {
+                1
+            };
+            let at = end - step;
+            let unequal = |source: usize| match step {
+                8 => unequal_bytes(word(self.source, source), word(self.target, at)) as isize,
+                _ => isize::from(self.source[source] != self.target[at]),
+            };
+            back += step;
+            score -= 2 * unequal(stretch.source - back);
+            score += match owner {
+                Some(owner) => {
+                    2 * unequal(owner.source_at(at)) + COPY_SCORE * isize::from(at == edge)
+                }
+                None => step as isize,
+            };
+            if score > best {
+                (best, best_back) = (score, back);
+            }
+        }
+        best_back
     }
 }
 

@@ -128,6 +128,7 @@ impl Model {
 pub(super) struct Recent([u32; RECENT_SHIFTS]);
 
 impl Recent {
+    #[inline]
     pub(super) fn find(&self, shift: u32) -> Option<u8> {
         // Without an early exit, this test is vectorised.
         let held = self.0.iter().fold(false, |held, &s| held | (s == shift));
