@@ -14,6 +14,7 @@ use super::cursor::{Cursor, MIN_LENGTH, Match};
 use super::section::SectionWriter;
 use super::span::Span;
 use super::table::{Change, Long, MAX_SPAN_BYTES, Short, Single};
+use crate::codec::{Kind, classify};
 
 // Every lookup lands somewhere else, so the tables are sized to stay in the L2 cache.
 const FAST_SLOTS: usize = 1 << 15;
@@ -53,6 +54,8 @@ pub(super) struct Parser<'a> {
     /// How many bytes before the anchor had no match either.
     earlier_misses: usize,
     sweeping: bool,
+    /// Matches of four bytes pay in binary data, but in text they only displace longer ones.
+    is_text: bool,
 }
 
 impl<'a> Parser<'a> {
@@ -81,7 +84,8 @@ impl<'a> Parser<'a> {
             memory,
             cursor,
             earlier_misses: 0,
-            sweeping: false,
+            sweeping: true,
+            is_text: classify(span) == Kind::Text,
         }
     }
 
@@ -171,7 +175,7 @@ impl<'a> Parser<'a> {
     fn hop(&mut self, limit: usize, section: &mut SectionWriter) {
         let (span, mut cursor) = (self.span, self.cursor);
         let (mut short, mut long) = (
-            Short::new(&mut self.memory.short),
+            Short::new(&mut self.memory.short).with_all_bytes(self.is_text),
             Long::new(&mut self.memory.long),
         );
         while cursor.at < limit {
@@ -214,11 +218,19 @@ impl<'a> Parser<'a> {
     fn sweep(&mut self, cpu: Cpu, limit: usize, section: &mut SectionWriter) {
         while self.cursor.at < limit {
             let Memory { short, long, batch } = self.memory;
-            let (span, start) = (self.span.0, self.cursor.at);
+            let (span, start, is_text) = (self.span.0, self.cursor.at, self.is_text);
             let len = POSITIONS.min(limit - start);
             cpu.run(
                 #[inline(always)]
-                || batch.load(Short::new(short), Long::new(long), span, start, len),
+                || {
+                    batch.load(
+                        Short::new(short).with_all_bytes(is_text),
+                        Long::new(long),
+                        span,
+                        start,
+                        len,
+                    )
+                },
             );
             cpu.run(
                 #[inline(always)]

@@ -28,17 +28,29 @@ impl Change {
 pub(super) struct Table<'a, const BYTES: usize> {
     entries: &'a mut [u32],
     shift: u32,
+    second_factor: u32,
 }
 
 impl<'a, const BYTES: usize> Table<'a, BYTES> {
     /// A hash covers the four bytes at a position and the four this far after it.
-    pub(super) const SECOND_WORD: usize = BYTES - 4;
+    const SECOND_WORD: usize = BYTES - 4;
 
-    /// `entries` holds only zeros or what tables have left there, and at most 2^24 of them.
+    /// There are 1 to 2^24 `entries`, which hold only zeros or what a table has left there.
     #[inline(always)]
     pub(super) fn new(entries: &'a mut [u32]) -> Self {
         let shift = 24u32.strict_sub(entries.len().ilog2());
-        Self { entries, shift }
+        Self {
+            entries,
+            shift,
+            second_factor: 0x85eb_ca6b,
+        }
+    }
+
+    /// Hashes only four bytes, unless `all` is set.
+    #[inline(always)]
+    pub(super) fn with_all_bytes(mut self, all: bool) -> Self {
+        self.second_factor *= u32::from(all);
+        self
     }
 
     /// The slot and the entry for a position. The products have 32 bits, so that they vectorise.
@@ -46,7 +58,7 @@ impl<'a, const BYTES: usize> Table<'a, BYTES> {
     fn locate(&self, position: u32, first: u32, second: u32) -> (u32, u32) {
         let hash = first
             .wrapping_mul(0x9e37_79b1)
-            .wrapping_add(second.wrapping_mul(0x85eb_ca6b))
+            .wrapping_add(second.wrapping_mul(self.second_factor))
             >> self.shift;
         (hash >> 8, position << 8 | hash & 0xff)
     }
