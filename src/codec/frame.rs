@@ -1,21 +1,43 @@
 //! The header at the start of every frame.
 
-use super::{CodecError, MAX_BLOCK_BYTES};
+use super::stride::Stride;
+use super::{CodecError, MAX_BLOCK_BYTES, e8e9};
 
 pub(super) const HEADER_BYTES: usize = 7;
 
-/// How the payload is coded. Ids 2 to 4 are reserved for the slow codecs.
+/// How the payload is coded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Codec {
     Stored = 0,
     Lz77 = 1,
+    Bwt = 2,
+    Optimal = 3,
 }
 
-/// What was done to the block before the codec saw it. Id 2 is reserved for a stride filter.
+/// What was done to the block before the codec saw it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Filter {
-    None = 0,
-    E8e9 = 1,
+    None,
+    E8e9,
+    Stride(Stride),
+}
+
+impl Filter {
+    pub(super) fn apply(self, block: &mut [u8]) {
+        match self {
+            Self::None => {}
+            Self::E8e9 => e8e9::apply(block),
+            Self::Stride(stride) => stride.apply(block),
+        }
+    }
+
+    pub(super) fn undo(self, block: &mut [u8]) {
+        match self {
+            Self::None => {}
+            Self::E8e9 => e8e9::undo(block),
+            Self::Stride(stride) => stride.undo(block),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,7 +52,12 @@ impl Header {
     /// Replaces the contents of `frame` with this header.
     pub(super) fn start(self, frame: &mut Vec<u8>) {
         frame.clear();
-        frame.extend([self.codec as u8, self.filter as u8, 0]);
+        frame.push(self.codec as u8);
+        frame.extend(match self.filter {
+            Filter::None => [0, 0],
+            Filter::E8e9 => [1, 0],
+            Filter::Stride(stride) => [2, stride.parameter()],
+        });
         frame.extend((self.plain_len as u32).to_le_bytes());
     }
 
@@ -42,15 +69,19 @@ impl Header {
         let codec = match codec {
             0 => Codec::Stored,
             1 => Codec::Lz77,
+            2 => Codec::Bwt,
+            3 => Codec::Optimal,
             unknown => return Err(CodecError::UnknownCodec(unknown)),
         };
         let filter = match filter {
+            0 | 1 if parameter != 0 => return Err(CodecError::Damaged),
             0 => Filter::None,
             1 => Filter::E8e9,
+            2 => Filter::Stride(Stride::from_parameter(parameter).ok_or(CodecError::Damaged)?),
             unknown => return Err(CodecError::UnknownFilter(unknown)),
         };
         let plain_len = u32::from_le_bytes(plain_len) as usize;
-        if parameter != 0 || plain_len > MAX_BLOCK_BYTES {
+        if plain_len > MAX_BLOCK_BYTES {
             return Err(CodecError::Damaged);
         }
         Ok((

@@ -3,11 +3,22 @@
 //! A block becomes a *frame*: a codec id, a filter id, the filter's parameter (one byte each), the
 //! plain length (four bytes, little-endian), then the codec's payload.
 
+mod bwt;
+mod choice;
 mod classify;
 mod e8e9;
 mod frame;
+mod logit;
 mod lz;
+mod memory;
+mod optimal;
+mod range;
+mod slices;
+mod stride;
+#[cfg(test)]
+mod tests;
 
+use choice::Chooser;
 pub(crate) use classify::classify;
 use frame::{Codec, Filter, HEADER_BYTES, Header};
 
@@ -97,20 +108,23 @@ pub enum CodecError {
 /// Turns blocks into frames. It keeps its tables between blocks, so reuse it.
 #[derive(Debug)]
 pub struct Encoder {
-    level: Level,
     e8e9: E8e9,
+    chooser: Chooser,
     filtered: Vec<u8>,
-    lz: lz::Encoder,
+    payloads: Payloads,
 }
 
 impl Encoder {
     /// An encoder for one level.
     pub fn new(level: Level, e8e9: E8e9) -> Self {
         Self {
-            level,
             e8e9,
+            chooser: Chooser::default(),
             filtered: Vec::new(),
-            lz: lz::Encoder::default(),
+            payloads: Payloads {
+                level,
+                lz: lz::Encoder::default(),
+            },
         }
     }
 
@@ -129,38 +143,66 @@ impl Encoder {
         if block.len() > MAX_BLOCK_BYTES {
             return Err(CodecError::TooLong);
         }
-        let effort = match self.level {
-            Level::None => {
-                store(block, frame);
-                return Ok(());
-            }
-            Level::Fast => lz::Effort::Fast,
-            Level::Default | Level::Strong | Level::Max => lz::Effort::Default,
-        };
-        let use_e8e9 = match self.e8e9 {
-            E8e9::Auto => kind == Kind::X86 && e8e9::helps(block),
-            E8e9::On => true,
-            E8e9::Off => false,
-        };
-        let (filter, input) = if use_e8e9 {
+        if self.payloads.level == Level::None || block.is_empty() {
+            store(block, frame);
+            return Ok(());
+        }
+        let filter = self
+            .chooser
+            .filter(&mut self.payloads, self.e8e9, kind, block);
+        let input = if filter == Filter::None {
+            block
+        } else {
             self.filtered.clear();
             self.filtered.extend_from_slice(block);
-            e8e9::apply(&mut self.filtered);
-            (Filter::E8e9, self.filtered.as_slice())
-        } else {
-            (Filter::None, block)
+            filter.apply(&mut self.filtered);
+            &self.filtered
         };
-        Header {
-            codec: Codec::Lz77,
-            filter,
-            plain_len: block.len(),
+        frame.clear();
+        for &codec in self.chooser.codecs(&mut self.payloads, kind, input) {
+            let mut rival = Vec::new();
+            let target = if frame.is_empty() {
+                &mut *frame
+            } else {
+                &mut rival
+            };
+            Header {
+                codec,
+                filter,
+                plain_len: block.len(),
+            }
+            .start(target);
+            self.payloads.encode(codec, input, target);
+            if (1..frame.len()).contains(&rival.len()) {
+                frame.clone_from(&rival);
+            }
         }
-        .start(frame);
-        self.lz.encode(effort, input, frame);
         if frame.len() >= HEADER_BYTES + block.len() {
             store(block, frame);
         }
         Ok(())
+    }
+}
+
+/// Runs any codec, for a block or for a trial.
+#[derive(Debug)]
+struct Payloads {
+    level: Level,
+    lz: lz::Encoder,
+}
+
+impl Payloads {
+    /// Appends the payload for `block`, which is not empty.
+    fn encode(&mut self, codec: Codec, block: &[u8], out: &mut Vec<u8>) {
+        match codec {
+            Codec::Stored => out.extend_from_slice(block),
+            Codec::Lz77 if self.level == Level::Fast => {
+                self.lz.encode(lz::Effort::Fast, block, out)
+            }
+            Codec::Lz77 => self.lz.encode(lz::Effort::Default, block, out),
+            Codec::Bwt => slices::encode(bwt::encode, block, out),
+            Codec::Optimal => slices::encode(optimal::encode, block, out),
+        }
     }
 }
 
@@ -198,11 +240,10 @@ impl Decoder {
                 block.resize(header.plain_len, 0);
                 self.lz.decode(payload, block)?;
             }
+            Codec::Bwt => slices::decode(bwt::decode, payload, header.plain_len, block)?,
+            Codec::Optimal => slices::decode(optimal::decode, payload, header.plain_len, block)?,
         }
-        match header.filter {
-            Filter::None => {}
-            Filter::E8e9 => e8e9::undo(block),
-        }
+        header.filter.undo(block);
         Ok(())
     }
 }

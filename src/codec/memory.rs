@@ -1,0 +1,86 @@
+//! Helpers for loops that read large buffers at random.
+
+/// Asks for `items[index]` to be brought into the second-level cache, which can have more misses
+/// under way than the first. Any index is allowed.
+#[inline(always)]
+pub(super) fn prefetch<T>(items: &[T], index: usize) {
+    let address = items.as_ptr().wrapping_add(index);
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch reads nothing and cannot fault, and every x86-64 CPU has SSE.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T1>(address.cast());
+    }
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: a prefetch reads nothing and cannot fault.
+    unsafe {
+        std::arch::asm!("prfm pldl2keep, [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
+    }
+    #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+    let _ = address;
+}
+
+/// A zeroed buffer, on huge pages where the system grants them: they spare most page faults and
+/// TLB misses.
+pub(super) fn zeroed<T: Copy + Default>(len: usize) -> Vec<T> {
+    let mut buffer = vec![T::default(); len];
+    advise_huge_pages(&mut buffer);
+    buffer
+}
+
+#[cfg(target_os = "linux")]
+fn advise_huge_pages<T>(buffer: &mut [T]) {
+    use rustix::mm::{Advice, madvise};
+    const HUGE_PAGE_BYTES: usize = 2 << 20;
+
+    let start = buffer.as_mut_ptr().cast::<u8>();
+    let skip = start.align_offset(HUGE_PAGE_BYTES);
+    let bytes = size_of_val(buffer).saturating_sub(skip) / HUGE_PAGE_BYTES * HUGE_PAGE_BYTES;
+    if bytes > 0 {
+        // SAFETY: the range lies inside `buffer`, and this advice does not change its contents.
+        // A refusal only leaves the buffer on ordinary pages.
+        let _ = unsafe { madvise(start.add(skip).cast(), bytes, Advice::LinuxHugepage) };
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn advise_huge_pages<T>(_: &mut [T]) {}
+
+/// The eight bytes at `at`, little-endian, with zeros past the end.
+#[inline(always)]
+pub(super) fn word_at(bytes: &[u8], at: usize) -> u64 {
+    match bytes.get(at..at + 8).and_then(<[u8]>::first_chunk) {
+        Some(word) => u64::from_le_bytes(*word),
+        None => {
+            std::hint::cold_path();
+            let rest = bytes.iter().skip(at).rev();
+            rest.fold(0, |word, &byte| word << 8 | u64::from(byte))
+        }
+    }
+}
+
+/// How many bytes at `at` repeat those at the earlier position `from`, up to `limit`.
+#[inline(always)]
+pub(super) fn match_len(bytes: &[u8], from: usize, at: usize, limit: usize) -> usize {
+    let limit = limit.min(bytes.len() - at);
+    let mut len = 0;
+    while len < limit {
+        let difference = word_at(bytes, from + len) ^ word_at(bytes, at + len);
+        if difference != 0 {
+            len += difference.trailing_zeros() as usize / 8;
+            break;
+        }
+        len += 8;
+    }
+    len.min(limit)
+}
+
+/// Appends `len` bytes that repeat those from position `from`, which may overlap the new ones.
+#[inline]
+pub(super) fn append_match(out: &mut Vec<u8>, from: usize, len: usize) {
+    let end = out.len() + len;
+    while out.len() < end {
+        let step = (out.len() - from).min(end - out.len());
+        out.extend_from_within(from..from + step);
+    }
+}
