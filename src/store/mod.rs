@@ -1,10 +1,16 @@
 //! Where a repository's files are kept. Nothing above this module relies on rename, append or locks.
 
+mod cache;
 mod folder;
 mod location;
 #[cfg(test)]
 pub(crate) mod memory;
+mod retry;
+mod s3;
+mod sftp;
 mod staging;
+#[cfg(test)]
+mod tests;
 mod throttle;
 
 use std::ffi::OsString;
@@ -14,6 +20,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 pub use location::Location;
+
+/// The most files that a remote area may list: a petabyte of packs.
+const MAX_LISTED: usize = 50_000_000;
 
 /// How to reach a store.
 #[derive(Clone, Debug, Default)]
@@ -26,24 +35,41 @@ pub struct StoreOptions {
     pub limit_upload: Option<u64>,
     /// The most bytes a second to read. Zero means no limit.
     pub limit_download: Option<u64>,
+    /// The most bytes to keep in a remote store's local cache. The default is 2 GiB.
+    pub cache_limit: Option<u64>,
 }
 
 /// Opens the store at `location`, creating nothing there.
 ///
-/// A remote store keeps copies of its small files in `cache`, a folder that belongs to this location alone.
+/// A remote store keeps copies of its small files in a folder of its own under `cache`, and answers
+/// from them. Whatever must see the stored bytes themselves passes `None`.
 pub(crate) fn open(
     location: &Location,
     options: &StoreOptions,
-    _cache: Option<&Path>,
+    cache: Option<&Path>,
 ) -> Result<Arc<dyn Store>, StoreError> {
     let limits = throttle::Limits::new(options);
-    match location {
-        Location::Folder(root) => Ok(Arc::new(folder::FolderStore::new(root, limits))),
-        Location::S3(_) | Location::Sftp(_) => Err(StoreError::new(
-            Fault::Other,
-            format!("cannot open {location}: this build keeps repositories in folders only"),
-        )),
-    }
+    let patience = retry::Patience::default();
+    let store: Arc<dyn Store> = match location {
+        Location::Folder(root) => Arc::new(folder::FolderStore::new(root, limits)),
+        Location::S3(bucket) => {
+            let variable = |name: &str| Some(std::env::var_os(name)?.to_string_lossy().into());
+            Arc::new(s3::S3Store::open(bucket, &variable, limits, patience)?)
+        }
+        Location::Sftp(host) => {
+            let ssh_command = options.ssh_command.as_deref();
+            Arc::new(sftp::SftpStore::open(host, ssh_command, limits, patience)?)
+        }
+    };
+    Ok(match cache {
+        Some(cache) if store.is_remote() => {
+            let place = blake3::hash(&location.identity()).to_hex();
+            let folder = cache.join(format!("files-{}", &place[..32]));
+            let limit = options.cache_limit.unwrap_or(cache::DEFAULT_LIMIT_BYTES);
+            Arc::new(cache::CachedStore::new(store, folder, limit))
+        }
+        _ => store,
+    })
 }
 
 /// A flat folder of the repository.

@@ -1,0 +1,136 @@
+//! Local copies of a remote store's small and often-read files, exactly as stored, so still sealed.
+//! Names are never reused, so a copy cannot go stale.
+
+mod copy;
+mod shelf;
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use parking_lot::Mutex;
+
+use self::shelf::Shelf;
+use super::{Area, Fault, Listed, Name, Store, StoreError};
+
+pub(super) const DEFAULT_LIMIT_BYTES: u64 = 2 << 30;
+
+pub(super) struct CachedStore {
+    inner: Arc<dyn Store>,
+    shelf: Shelf,
+    is_writable: AtomicBool,
+    /// Whether each file has been downloaded whole. That happens once at most, so that a cache that
+    /// is too small costs one extra download of a file, not one for every range.
+    fetched: Mutex<HashMap<Name, Arc<Mutex<bool>>>>,
+}
+
+impl CachedStore {
+    pub(super) fn new(inner: Arc<dyn Store>, folder: PathBuf, limit_bytes: u64) -> Self {
+        Self {
+            inner,
+            shelf: Shelf::new(folder, limit_bytes),
+            is_writable: AtomicBool::new(limit_bytes > 0),
+            fetched: Mutex::default(),
+        }
+    }
+
+    fn keep(&self, name: &Name, bytes: &[u8]) {
+        if self.is_writable.load(Ordering::Relaxed)
+            && bytes.len() as u64 <= self.shelf.longest()
+            && self.shelf.keep(name, bytes).is_err()
+        {
+            self.is_writable.store(false, Ordering::Relaxed);
+        }
+    }
+
+    /// Answers from a whole download of the file, or with `None` if only the range should be read.
+    fn fetch(&self, name: &Name, range: Range<u64>) -> Result<Option<Vec<u8>>, StoreError> {
+        let fetched = self.fetched.lock().entry(name.clone()).or_default().clone();
+        // Threads that want the same file wait here for the first one's download.
+        let mut fetched = fetched.lock();
+        if *fetched {
+            return Ok(self.shelf.read(name, range));
+        }
+        let longest = self.shelf.longest();
+        let whole = match self.inner.get(name, 0..longest + 1) {
+            // The bad sector may lie outside the range.
+            Err(error) if error.fault == Fault::Unreadable => None,
+            other => Some(other?),
+        };
+        *fetched = true;
+        Ok(whole.and_then(|whole| {
+            self.keep(name, &whole);
+            let length = whole.len() as u64;
+            let end = range.end.min(length);
+            (length <= longest || range.end <= length)
+                .then(|| whole[range.start.min(end) as usize..end as usize].to_vec())
+        }))
+    }
+}
+
+fn is_cached(name: &Name) -> bool {
+    match name.area() {
+        Area::Config | Area::Snapshots => true,
+        Area::Packs => name.file().starts_with("meta-"),
+        Area::Marks => false,
+    }
+}
+
+impl Store for CachedStore {
+    fn create(&self, name: &Name, bytes: &[u8]) -> Result<(), StoreError> {
+        self.inner.create(name, bytes)?;
+        if is_cached(name) {
+            self.keep(name, bytes);
+        }
+        Ok(())
+    }
+
+    fn get(&self, name: &Name, range: Range<u64>) -> Result<Vec<u8>, StoreError> {
+        if is_cached(name) {
+            if let Some(bytes) = self.shelf.read(name, range.clone()) {
+                return Ok(bytes);
+            }
+            if self.is_writable.load(Ordering::Relaxed)
+                && let Some(bytes) = self.fetch(name, range.clone())?
+            {
+                return Ok(bytes);
+            }
+        }
+        self.inner.get(name, range)
+    }
+
+    fn list(&self, area: Area) -> Result<Vec<Listed>, StoreError> {
+        // Taken first, since the listing may miss a file that is created while it runs.
+        let copies = self.shelf.copies(area);
+        let rows = self.inner.list(area)?;
+        let cached = rows.iter().filter(|row| is_cached(&row.name));
+        let sizes: HashMap<_, _> = cached
+            .map(|row| (&row.name, copy::size_for(row.bytes)))
+            .collect();
+        for (name, size) in copies {
+            if sizes.get(&name) != Some(&size) {
+                self.shelf.remove(&name);
+            }
+        }
+        Ok(rows)
+    }
+
+    fn delete(&self, name: &Name) -> Result<(), StoreError> {
+        self.shelf.remove(name);
+        self.inner.delete(name)
+    }
+
+    fn prepare(&self) -> Result<(), StoreError> {
+        self.inner.prepare()
+    }
+
+    fn sweep(&self) -> Result<(), StoreError> {
+        self.inner.sweep()
+    }
+
+    fn is_remote(&self) -> bool {
+        self.inner.is_remote()
+    }
+}

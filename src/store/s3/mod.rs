@@ -1,0 +1,291 @@
+//! A repository in an S3 bucket.
+
+mod failure;
+mod settings;
+mod transport;
+
+use std::collections::HashSet;
+use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::StatusCode;
+use object_store::aws::AmazonS3;
+use object_store::list::{PaginatedListOptions, PaginatedListResult, PaginatedListStore};
+use object_store::path::Path as Key;
+use object_store::{GetOptions, ObjectStore, ObjectStoreExt, PutMode, RetryConfig};
+use tokio::runtime::{self, Handle, Runtime};
+
+use self::failure::Failure;
+use self::settings::{Settings, Variables};
+use self::transport::Transport;
+use super::location::S3Location;
+use super::retry::{Patience, Retrier, Setback};
+use super::throttle::Limits;
+use super::{Area, Fault, Listed, MAX_LISTED, Name, Store, StoreError, printable};
+
+/// Beyond any object's size. Services refuse offsets that do not fit a signed 64-bit number.
+const LAST_OFFSET: u64 = 1 << 50;
+/// S3's limit for a whole key is 1,024 bytes.
+const MAX_PREFIX_BYTES: usize = 850;
+
+pub(super) struct S3Store {
+    location: S3Location,
+    client: AmazonS3,
+    retrier: Retrier,
+    /// Cleared when the service turns out not to have `If-None-Match`.
+    conditional: AtomicBool,
+    driver: Driver,
+}
+
+impl S3Store {
+    pub(super) fn open(
+        location: &S3Location,
+        variables: Variables,
+        limits: Limits,
+        patience: Patience,
+    ) -> Result<Self, StoreError> {
+        let fail =
+            |cause| StoreError::new(Fault::Other, format!("cannot open {location}: {cause}"));
+        if location.prefix.len() > MAX_PREFIX_BYTES {
+            return Err(fail(format!("the prefix is over {MAX_PREFIX_BYTES} bytes")));
+        }
+        let settings = Settings::read(location, variables).map_err(fail)?;
+        let transport = Transport::new(
+            settings.roots,
+            settings.bypass_proxy,
+            limits,
+            patience.stall,
+        );
+        let client = settings
+            .builder
+            .with_http_connector(transport.map_err(fail)?)
+            // Retries are ours, since an upload must first look whether it has landed.
+            .with_retry(RetryConfig {
+                max_retries: 0,
+                retry_timeout: Duration::ZERO,
+                ..RetryConfig::default()
+            })
+            // Not every service has the bulk call.
+            .with_disable_bulk_delete(true)
+            .build()
+            .map_err(|error| fail(printable(error.to_string().as_bytes())))?;
+        Ok(Self {
+            location: location.clone(),
+            client,
+            retrier: Retrier::new(patience),
+            conditional: AtomicBool::new(true),
+            driver: Driver::start().map_err(|error| fail(error.to_string()))?,
+        })
+    }
+
+    fn area_prefix(&self, area: Area) -> String {
+        match self.location.prefix.as_str() {
+            "" => format!("{}/", area.folder()),
+            prefix => format!("{prefix}/{}/", area.folder()),
+        }
+    }
+
+    fn key(&self, name: &Name) -> Result<Key, Setback> {
+        Key::parse(self.area_prefix(name.area()) + name.file())
+            .map_err(|error| Setback::Final(Fault::Other, printable(error.to_string().as_bytes())))
+    }
+
+    fn request<T: Send>(
+        &self,
+        request: impl Future<Output = object_store::Result<T>> + Send,
+    ) -> Result<T, Failure> {
+        self.driver.block_on(async {
+            // Fetched apart, so that a 404 from their source is never taken for a missing file.
+            if let Err(error) = self.client.credentials().get_credential().await {
+                return Err(Failure::Credentials(Box::new(error.into())));
+            }
+            Ok(request.await?)
+        })
+    }
+
+    fn read(&self, name: &Name, range: Range<u64>) -> Result<Vec<u8>, Setback> {
+        let key = self.key(name)?;
+        // HTTP has no empty range, and a missing file must still be noticed.
+        let start = range.start.min(LAST_OFFSET);
+        let end = range.end.min(LAST_OFFSET).max(start + 1);
+        let answer = self.request(async {
+            let options = GetOptions::new().with_range(Some(start..end));
+            let answer = self.client.get_opts(&key, options).await?;
+            let promised = answer.range.end - answer.range.start;
+            Ok((promised, answer.bytes().await?))
+        });
+        match answer {
+            Ok(_) if range.is_empty() => Ok(Vec::new()),
+            Ok((promised, bytes)) if bytes.len() as u64 == promised => Ok(bytes.into()),
+            Ok(_) => Err(Setback::Passing("the answer was cut short".into())),
+            Err(failure) if failure.has_status(StatusCode::RANGE_NOT_SATISFIABLE) => Ok(Vec::new()),
+            Err(failure) => Err(failure.into()),
+        }
+    }
+
+    fn put(&self, name: &Name, bytes: &Bytes) -> Result<(), Setback> {
+        let key = self.key(name)?;
+        let put = |mode: PutMode| {
+            self.request(
+                self.client
+                    .put_opts(&key, bytes.clone().into(), mode.into()),
+            )
+        };
+        if self.conditional.load(Ordering::Relaxed) {
+            match put(PutMode::Create) {
+                Err(failure)
+                    if failure.has_status(StatusCode::NOT_IMPLEMENTED)
+                        || failure.has_code("NotImplemented") =>
+                {
+                    self.conditional.store(false, Ordering::Relaxed);
+                }
+                other => return Ok(other.map(drop)?),
+            }
+        }
+        Ok(put(PutMode::Overwrite).map(drop)?)
+    }
+
+    /// Whether the file is there with these bytes. Other bytes are an error.
+    fn has_landed(&self, name: &Name, bytes: &[u8]) -> Result<bool, Setback> {
+        match self.read(name, 0..bytes.len() as u64 + 1) {
+            Ok(stored) if stored == bytes => Ok(true),
+            Ok(_) => Err(Setback::name_taken()),
+            // Credentials that may list only under a prefix get 403 for a missing file.
+            Err(setback) if setback.is(Fault::NotFound) || setback.is(Fault::Denied) => Ok(false),
+            Err(setback) => Err(setback),
+        }
+    }
+
+    fn page(&self, prefix: &str, token: Option<String>) -> Result<PaginatedListResult, Failure> {
+        let options = PaginatedListOptions {
+            delimiter: Some("/".into()),
+            page_token: token,
+            ..PaginatedListOptions::default()
+        };
+        self.request(self.client.list_paginated(Some(prefix), options))
+    }
+}
+
+impl Store for S3Store {
+    fn create(&self, name: &Name, bytes: &[u8]) -> Result<(), StoreError> {
+        let payload = Bytes::copy_from_slice(bytes);
+        let task = || format!("write {}/{name}", self.location);
+        self.retrier.run(task, |again| {
+            // Looking first saves a second upload, which a strict policy would refuse anyway.
+            if again && self.has_landed(name, bytes)? {
+                return Ok(());
+            }
+            match self.put(name, &payload) {
+                Err(setback) if setback.is(Fault::Exists) || again && setback.is(Fault::Denied) => {
+                    self.has_landed(name, bytes)?.then_some(()).ok_or(setback)
+                }
+                other => other,
+            }
+        })
+    }
+
+    fn get(&self, name: &Name, range: Range<u64>) -> Result<Vec<u8>, StoreError> {
+        let task = || format!("read {}/{name}", self.location);
+        self.retrier.run(task, |_| self.read(name, range.clone()))
+    }
+
+    fn list(&self, area: Area) -> Result<Vec<Listed>, StoreError> {
+        let prefix = self.area_prefix(area);
+        let task = || format!("list {}/{}", self.location, area.folder());
+        let mut rows = Vec::new();
+        let mut seen = HashSet::new();
+        let mut token: Option<String> = None;
+        loop {
+            let page = self
+                .retrier
+                .run(task, |_| match self.page(&prefix, token.clone()) {
+                    Err(failure) if token.is_none() && failure.has_code("NoSuchBucket") => Ok(None),
+                    other => Ok(Some(other?)),
+                })?;
+            let Some(page) = page else { return Ok(rows) };
+            rows.extend(page.result.objects.iter().filter_map(|object| {
+                let file = object.location.as_ref().strip_prefix(&prefix)?;
+                Some(Listed {
+                    name: Name::new(area, file)?,
+                    bytes: object.size,
+                })
+            }));
+            token = page.page_token.filter(|token| !token.is_empty());
+            let Some(next) = &token else { return Ok(rows) };
+            if !seen.insert(next.clone()) || rows.len().max(seen.len() * 100) > MAX_LISTED {
+                let cause = format!("the listing repeats itself or is over {MAX_LISTED} files");
+                return Err(StoreError::new(
+                    Fault::Other,
+                    format!("cannot {}: {cause}", task()),
+                ));
+            }
+        }
+    }
+
+    fn delete(&self, name: &Name) -> Result<(), StoreError> {
+        let task = || format!("delete {}/{name}", self.location);
+        self.retrier.run(task, |_| {
+            match self.request(self.client.delete(&self.key(name)?)) {
+                Err(failure) if failure.has_status(StatusCode::NOT_FOUND) => Ok(()),
+                other => Ok(other?),
+            }
+        })
+    }
+
+    /// Prefixes need no making. A bucket does, but its region and policy are for its owner to choose.
+    fn prepare(&self) -> Result<(), StoreError> {
+        let prefix = self.area_prefix(Area::Config);
+        let task = || format!("make a repository in {}", self.location);
+        self.retrier
+            .run(task, |_| Ok(self.page(&prefix, None).map(drop)?))
+    }
+
+    /// Each upload is a single request, which leaves nothing when it is cut.
+    fn sweep(&self) -> Result<(), StoreError> {
+        Ok(())
+    }
+
+    fn is_remote(&self) -> bool {
+        true
+    }
+}
+
+/// The async runtime. Its threads only move bytes; signing and hashing run on the caller's.
+struct Driver {
+    handle: Handle,
+    runtime: Option<Runtime>,
+}
+
+impl Driver {
+    fn start() -> std::io::Result<Self> {
+        let runtime = runtime::Builder::new_multi_thread()
+            .worker_threads(2)
+            .thread_name("dedup-s3")
+            .enable_all()
+            .build()?;
+        Ok(Self {
+            handle: runtime.handle().clone(),
+            runtime: Some(runtime),
+        })
+    }
+
+    fn block_on<T: Send>(&self, future: impl Future<Output = T> + Send) -> T {
+        if Handle::try_current().is_err() {
+            return self.handle.block_on(future);
+        }
+        // The library's caller has a runtime of its own, on whose threads tokio refuses to block.
+        std::thread::scope(|scope| scope.spawn(|| self.handle.block_on(future)).join())
+            .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    }
+}
+
+impl Drop for Driver {
+    /// A plain drop would wait for a hung name lookup, and panic inside another runtime.
+    fn drop(&mut self) {
+        if let Some(runtime) = self.runtime.take() {
+            runtime.shutdown_background();
+        }
+    }
+}

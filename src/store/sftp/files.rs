@@ -1,0 +1,228 @@
+//! Whole-file operations on one connection. Each keeps many requests in flight, so that it costs a
+//! few round trips whatever the file's size.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use super::session::{Handle, Pending, Session};
+use super::wire::{Attributes, Entry, FSYNC, Reply, Request, STATVFS};
+use crate::store::retry::Setback;
+use crate::store::staging::Modes;
+use crate::store::throttle::Throttle;
+use crate::store::{Fault, MAX_LISTED};
+
+/// The most that every server must accept.
+const PIECE_BYTES: usize = 32 << 10;
+/// Reads or writes in flight for one file: 4 MiB, twice the window of OpenSSH's channel.
+const WINDOW: usize = 128;
+/// Requests in flight for a long listing. OpenSSH answers each with 100 names.
+const LISTING_WINDOW: usize = 64;
+
+pub(super) fn if_found<T>(result: Result<T, Setback>) -> Result<Option<T>, Setback> {
+    match result {
+        Err(setback) if setback.is(Fault::NotFound) => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+impl Session {
+    pub(super) fn stat(&self, path: &[u8]) -> Result<Attributes, Setback> {
+        self.call(Request::Stat(path))?.attributes()
+    }
+
+    pub(super) fn read(
+        &self,
+        path: &[u8],
+        range: Range<u64>,
+        throttle: &Throttle,
+    ) -> Result<Vec<u8>, Setback> {
+        let attributes = self.send(Request::Stat(path));
+        let file = self.send(Request::Open(path)).handle()?;
+        let attributes = attributes.wait()?.attributes()?;
+        if !attributes.is_file() {
+            return Err(Setback::Final(
+                Fault::Other,
+                "it is not a regular file".into(),
+            ));
+        }
+        let end = range.end.min(attributes.size.unwrap_or(u64::MAX));
+        let mut next = range.start.min(end);
+        // The size is only the server's word, so it does not decide a large allocation.
+        let mut bytes = Vec::with_capacity((end - next).min(32 << 20) as usize);
+        let ask = |part: Range<u64>| {
+            let request = Request::Read {
+                handle: &file.id,
+                offset: part.start,
+                length: (part.end - part.start) as u32,
+            };
+            (part, self.send(request))
+        };
+        let mut flight = VecDeque::new();
+        loop {
+            while next < end && flight.len() < WINDOW {
+                let length = (end - next).min(throttle.piece_bytes(PIECE_BYTES) as u64);
+                throttle.wait(length as usize);
+                flight.push_back(ask(next..next + length));
+                next += length;
+            }
+            let Some((part, reply)) = flight.pop_front() else {
+                return Ok(bytes);
+            };
+            match reply.wait()? {
+                Reply::Data(data) if (1..=part.end - part.start).contains(&(data.len() as u64)) => {
+                    bytes.extend_from_slice(&data);
+                    // A server may send less than was asked for, anywhere in a file.
+                    let rest = part.start + data.len() as u64..part.end;
+                    if !rest.is_empty() {
+                        flight.push_front(ask(rest));
+                    }
+                }
+                Reply::End => return Ok(bytes),
+                // Version 3 has no code for EIO, but little else can fail a read of an open file.
+                Reply::Failed(Fault::Other, cause) => {
+                    let cause = format!("{cause}; its disk may be failing");
+                    return Err(Setback::Final(Fault::Unreadable, cause));
+                }
+                other => return Err(other.into_setback()),
+            }
+        }
+    }
+
+    /// Fills, syncs and closes a new file.
+    pub(super) fn write(
+        &self,
+        file: Handle,
+        bytes: &[u8],
+        throttle: &Throttle,
+    ) -> Result<(), Setback> {
+        let mut flight: VecDeque<Pending> = VecDeque::new();
+        let mut offset = 0;
+        for bytes in bytes.chunks(throttle.piece_bytes(PIECE_BYTES)) {
+            if flight.len() == WINDOW
+                && let Some(oldest) = flight.pop_front()
+            {
+                oldest.wait()?.done()?;
+            }
+            throttle.wait(bytes.len());
+            let handle = &file.id;
+            flight.push_back(self.send(Request::Write {
+                handle,
+                offset,
+                bytes,
+            }));
+            offset += bytes.len() as u64;
+        }
+        // A server handles the requests for one file in order, so these need not wait.
+        let synced = self
+            .offers(FSYNC)
+            .then(|| self.send(Request::Sync(&file.id)));
+        flight.push_back(file.close());
+        flight
+            .into_iter()
+            .try_for_each(|reply| reply.wait()?.done())?;
+        synced.map_or(Ok(()), finish_sync)
+    }
+
+    /// Version 3 reports a full disk as a bare "Failure", so this asks how much room there is.
+    pub(super) fn explain_write_failure(&self, folder: &[u8], cause: String) -> Setback {
+        let free = self
+            .offers(STATVFS)
+            .then(|| self.call(Request::FreeSpace(folder)));
+        match free.and_then(|reply| reply.ok()?.free_bytes()) {
+            Some(..0x10_0000) => Setback::Final(
+                Fault::Full,
+                "its disk is full; free some space, or run `dedup forget` and `dedup prune`".into(),
+            ),
+            _ => Setback::Final(
+                Fault::Other,
+                format!("{cause}; check the disk and quota there"),
+            ),
+        }
+    }
+
+    /// Makes a request that changes a folder's entries, then syncs the folder where the server can.
+    pub(super) fn change_folder(&self, folder: &[u8], change: Request) -> Result<(), Setback> {
+        let changed = self.send(change);
+        let opened = self.open_to_sync(folder)?;
+        changed.wait()?.done()?;
+        opened.map_or(Ok(()), |folder| {
+            finish_sync(self.send(Request::Sync(&folder.id)))
+        })
+    }
+
+    pub(super) fn sync_folder(&self, folder: &[u8]) -> Result<(), Setback> {
+        let opened = self.open_to_sync(folder)?;
+        opened.map_or(Ok(()), |folder| {
+            finish_sync(self.send(Request::Sync(&folder.id)))
+        })
+    }
+
+    /// OpenSSH syncs a folder that is opened as a file. Other servers refuse to open it so.
+    fn open_to_sync(&self, folder: &[u8]) -> Result<Option<Handle<'_>>, Setback> {
+        if !self.offers(FSYNC) {
+            return Ok(None);
+        }
+        match self.send(Request::Open(folder)).handle() {
+            Err(Setback::Final(..)) => Ok(None),
+            other => other.map(Some),
+        }
+    }
+
+    /// A folder that exists already is no error.
+    pub(super) fn make_folder(
+        &self,
+        parent: &[u8],
+        path: &[u8],
+        modes: Modes,
+    ) -> Result<(), Setback> {
+        let mode = modes.folder;
+        match self.change_folder(parent, Request::MakeFolder { path, mode }) {
+            Ok(()) => self.share(path, modes, mode),
+            Err(setback @ Setback::Final(..)) => match if_found(self.stat(path))? {
+                Some(existing) if existing.is_folder() => Ok(()),
+                _ => Err(setback),
+            },
+            Err(setback) => Err(setback),
+        }
+    }
+
+    /// Puts back the group's bits that the server's umask took, if the server has modes at all.
+    pub(super) fn share(&self, path: &[u8], modes: Modes, mode: u32) -> Result<(), Setback> {
+        if modes.is_shared() {
+            self.call(Request::SetMode { path, mode })?;
+        }
+        Ok(())
+    }
+
+    /// A folder that does not exist has no entries.
+    pub(super) fn entries(&self, folder: &[u8]) -> Result<Vec<Entry>, Setback> {
+        let Some(folder) = if_found(self.send(Request::OpenFolder(folder)).handle())? else {
+            return Ok(Vec::new());
+        };
+        let mut entries = Vec::new();
+        let mut flight = VecDeque::new();
+        let mut window = 4;
+        loop {
+            while flight.len() < window {
+                flight.push_back(self.send(Request::ReadFolder(&folder.id)));
+            }
+            match flight.pop_front().map_or(Ok(Reply::End), Pending::wait)? {
+                Reply::Entries(more) if !more.is_empty() => entries.extend(more),
+                Reply::End => return Ok(entries),
+                other => return Err(other.into_setback()),
+            }
+            if entries.len() > MAX_LISTED {
+                let cause = format!("it holds over {MAX_LISTED} files");
+                return Err(Setback::Final(Fault::Other, cause));
+            }
+            window = (window + 1).min(LISTING_WINDOW);
+        }
+    }
+}
+
+fn finish_sync(pending: Pending) -> Result<(), Setback> {
+    match pending.wait()? {
+        Reply::Unsupported => Ok(()),
+        other => other.done(),
+    }
+}

@@ -1,0 +1,309 @@
+//! A repository on another host, through the user's own `ssh`.
+
+mod files;
+mod session;
+mod ssh;
+mod wire;
+
+use std::ffi::{OsStr, OsString};
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use parking_lot::{Mutex, RwLock};
+
+use self::files::if_found;
+use self::session::Session;
+use self::wire::Request;
+use super::location::SftpLocation;
+use super::retry::{Patience, Retrier, Setback};
+use super::staging::{self, Modes};
+use super::throttle::Limits;
+use super::{Area, Fault, Listed, Name, Store, StoreError};
+
+/// A cut fails every call on the connection, so a busy one on a bad line might never finish any.
+/// After this many tries, a call gets the connection to itself.
+const SHARED_TRIES: u32 = 2;
+
+pub(super) struct SftpStore {
+    location: SftpLocation,
+    command: Vec<OsString>,
+    limits: Limits,
+    stall: Duration,
+    retrier: Retrier,
+    link: Mutex<Link>,
+    turn: RwLock<()>,
+    /// Known once the repository's folder has been seen.
+    modes: Mutex<Option<Modes>>,
+}
+
+enum Link {
+    Unused,
+    Up(Arc<Session>),
+    Failed { setback: Setback, at: Instant },
+}
+
+impl SftpStore {
+    /// The first call that needs the server connects to it.
+    pub(super) fn open(
+        location: &SftpLocation,
+        ssh_command: Option<&OsStr>,
+        limits: Limits,
+        patience: Patience,
+    ) -> Result<Self, StoreError> {
+        let command = ssh::command_line(location, ssh_command).map_err(|cause| {
+            StoreError::new(Fault::Other, format!("cannot open {location}: {cause}"))
+        })?;
+        Ok(Self {
+            location: location.clone(),
+            command,
+            limits,
+            stall: patience.stall,
+            retrier: Retrier::new(patience),
+            link: Mutex::new(Link::Unused),
+            turn: RwLock::new(()),
+            modes: Mutex::new(None),
+        })
+    }
+
+    fn session(&self, asked_at: Instant) -> Result<Arc<Session>, Setback> {
+        let mut link = self.link.lock();
+        match &*link {
+            Link::Up(session) if session.is_alive() => return Ok(session.clone()),
+            // Threads that queued behind a login share its failure. A refused login is never
+            // repeated, as that could lock the account.
+            Link::Failed { setback, at } if *at > asked_at || setback.is(Fault::Denied) => {
+                return Err(setback.clone());
+            }
+            _ => {}
+        }
+        let connected = Session::connect(&self.command, self.stall).map(Arc::new);
+        *link = match connected.clone() {
+            Ok(session) => Link::Up(session),
+            Err(setback) => Link::Failed {
+                setback,
+                at: Instant::now(),
+            },
+        };
+        connected
+    }
+
+    fn run<T>(
+        &self,
+        verb: &str,
+        place: &dyn std::fmt::Display,
+        mut attempt: impl FnMut(&Session) -> Result<T, Setback>,
+    ) -> Result<T, StoreError> {
+        let task = || format!("{verb} {}/{place}", self.location);
+        let mut tries = 0;
+        self.retrier.run(task, |_| {
+            let asked_at = Instant::now();
+            tries += 1;
+            let _shared = (tries <= SHARED_TRIES).then(|| self.turn.read());
+            let _alone = (tries > SHARED_TRIES).then(|| self.turn.write());
+            attempt(&*self.session(asked_at)?)
+        })
+    }
+
+    fn folder(&self, area: Area) -> Vec<u8> {
+        join(&self.location.path, area.folder().as_bytes())
+    }
+
+    fn path(&self, name: &Name) -> Vec<u8> {
+        join(&self.folder(name.area()), name.file().as_bytes())
+    }
+
+    fn modes(&self, session: &Session) -> Result<Modes, Setback> {
+        if let Some(modes) = *self.modes.lock() {
+            return Ok(modes);
+        }
+        let root = session.stat(&self.location.path)?;
+        let modes = root.mode.map_or(Modes::PRIVATE, Modes::under);
+        Ok(*self.modes.lock().insert(modes))
+    }
+
+    fn upload(
+        &self,
+        session: &Session,
+        name: &Name,
+        temporary: &[u8],
+        bytes: &[u8],
+    ) -> Result<(), Setback> {
+        let folder = self.folder(name.area());
+        let modes = self.modes(session)?;
+        let open = Request::OpenNew {
+            path: temporary,
+            mode: modes.file,
+        };
+        let file = match if_found(session.send(open).handle())? {
+            Some(file) => file,
+            None => {
+                session.make_folder(&self.location.path, &folder, modes)?;
+                session.send(open).handle()?
+            }
+        };
+        session.share(temporary, modes, modes.file)?;
+        session.write(file, bytes, &self.limits.upload)?;
+        let rename = Request::Rename {
+            from: temporary,
+            to: &self.path(name),
+        };
+        match session.change_folder(&folder, rename) {
+            Err(setback) if setback.is(Fault::NotFound) => Err(Setback::Passing(
+                "the upload was removed before it was finished".into(),
+            )),
+            other => other,
+        }
+    }
+
+    /// `leftovers` are the temporary files that failed tries may have left.
+    fn try_create(
+        &self,
+        session: &Session,
+        name: &Name,
+        bytes: &[u8],
+        leftovers: &mut Vec<Vec<u8>>,
+    ) -> Result<(), Setback> {
+        if !leftovers.is_empty() && self.has_landed(session, name, bytes)? {
+            return Ok(());
+        }
+        // A new name each time, since a cut connection's server may still be writing the last.
+        let folder = self.folder(name.area());
+        let temporary = join(&folder, staging::temporary_name().as_bytes());
+        let Err(setback) = self.upload(session, name, &temporary, bytes) else {
+            return Ok(());
+        };
+        leftovers.push(temporary);
+        let setback = match setback {
+            Setback::Final(Fault::Other, cause) => session.explain_write_failure(&folder, cause),
+            Setback::Final(..) => setback,
+            _ => return Err(setback),
+        };
+        // Version 3 has no code for a name that is taken, so look.
+        match self.has_landed(session, name, bytes) {
+            Ok(true) => Ok(()),
+            Err(other @ (Setback::Passing(_) | Setback::Final(Fault::Exists, _))) => Err(other),
+            _ => Err(setback),
+        }
+    }
+
+    /// Whether the file is there, durably, with these bytes. Other bytes are an error.
+    fn has_landed(&self, session: &Session, name: &Name, bytes: &[u8]) -> Result<bool, Setback> {
+        let whole = 0..bytes.len() as u64 + 1;
+        match if_found(session.read(&self.path(name), whole, &self.limits.download))? {
+            None => Ok(false),
+            Some(stored) if stored != bytes => Err(Setback::name_taken()),
+            Some(_) => session
+                .sync_folder(&self.folder(name.area()))
+                .map(|()| true),
+        }
+    }
+}
+
+impl Store for SftpStore {
+    fn create(&self, name: &Name, bytes: &[u8]) -> Result<(), StoreError> {
+        let mut leftovers = Vec::new();
+        self.run("write", name, |session| {
+            let result = self.try_create(session, name, bytes, &mut leftovers);
+            if session.is_alive() {
+                for leftover in leftovers.drain(..) {
+                    // Only a courtesy, which must not change the result: `sweep` gets what stays.
+                    let _ = session.call(Request::Remove(&leftover));
+                }
+            }
+            result
+        })
+    }
+
+    fn get(&self, name: &Name, range: Range<u64>) -> Result<Vec<u8>, StoreError> {
+        self.run("read", name, |session| {
+            session.read(&self.path(name), range.clone(), &self.limits.download)
+        })
+    }
+
+    fn list(&self, area: Area) -> Result<Vec<Listed>, StoreError> {
+        self.run("list", &area.folder(), |session| {
+            let mut rows = Vec::new();
+            for (file, mut attributes) in session.entries(&self.folder(area))? {
+                let Some(name) = str::from_utf8(&file).ok().and_then(|f| Name::new(area, f)) else {
+                    continue;
+                };
+                // A listing describes a symbolic link itself, and need not give sizes.
+                if !attributes.is_file() || attributes.size.is_none() {
+                    match if_found(session.stat(&self.path(&name)))? {
+                        Some(target) if target.is_file() => attributes = target,
+                        _ => continue,
+                    }
+                }
+                let bytes = attributes.size.ok_or_else(|| {
+                    Setback::Final(Fault::Other, "the server does not give sizes".into())
+                })?;
+                rows.push(Listed { name, bytes });
+            }
+            Ok(rows)
+        })
+    }
+
+    fn delete(&self, name: &Name) -> Result<(), StoreError> {
+        let folder = self.folder(name.area());
+        self.run("delete", name, |session| {
+            match if_found(session.change_folder(&folder, Request::Remove(&self.path(name))))? {
+                Some(()) => Ok(()),
+                // It may be our own earlier try that removed it, and was cut before the sync.
+                None => session.sync_folder(&folder),
+            }
+        })
+    }
+
+    fn prepare(&self) -> Result<(), StoreError> {
+        let root = &self.location.path;
+        self.run("make", &"", |session| {
+            let mut missing = Vec::new();
+            let mut path = root.as_slice();
+            while path != parent(path) && if_found(session.stat(path))?.is_none() {
+                missing.push(path);
+                path = parent(path);
+            }
+            for path in missing.into_iter().rev() {
+                session.make_folder(parent(path), path, Modes::PRIVATE)?;
+            }
+            let modes = self.modes(session)?;
+            let make = |area| session.make_folder(root, &self.folder(area), modes);
+            Area::ALL.into_iter().try_for_each(make)
+        })
+    }
+
+    fn sweep(&self) -> Result<(), StoreError> {
+        Area::ALL.into_iter().try_for_each(|area| {
+            let folder = self.folder(area);
+            self.run("tidy", &area.folder(), |session| {
+                for (file, attributes) in session.entries(&folder)? {
+                    let is_abandoned = attributes.modified.is_some_and(|seconds| {
+                        let since_1970 = Duration::from_secs(seconds.into());
+                        staging::is_abandoned(SystemTime::UNIX_EPOCH + since_1970)
+                    });
+                    if is_abandoned && staging::is_temporary(&file) {
+                        if_found(session.call(Request::Remove(&join(&folder, &file)))?.done())?;
+                    }
+                }
+                Ok(())
+            })
+        })
+    }
+
+    fn is_remote(&self) -> bool {
+        true
+    }
+}
+
+fn join(folder: &[u8], file: &[u8]) -> Vec<u8> {
+    [folder.strip_suffix(b"/").unwrap_or(folder), file].join(&b'/')
+}
+
+/// `/` and `.` are their own parents.
+fn parent(path: &[u8]) -> &[u8] {
+    match path.iter().rposition(|&byte| byte == b'/') {
+        Some(slash) => &path[..slash.max(1)],
+        None => b".",
+    }
+}

@@ -1,0 +1,162 @@
+//! The `ssh` process that carries a connection.
+
+use std::ffi::{OsStr, OsString};
+use std::io::{self, Read};
+use std::net::Shutdown;
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+use std::sync::Arc;
+use std::time::Duration;
+
+use crossbeam_channel::Receiver;
+use parking_lot::Mutex;
+
+use crate::store::location::SftpLocation;
+use crate::store::printable;
+
+/// Switches off what a user's config may ask for in a login, and a file transfer must not have.
+const DEFAULT_COMMAND: [&str; 6] = [
+    "ssh",
+    "-a",
+    "-x",
+    "-T",
+    "-oClearAllForwardings=yes",
+    "-oRemoteCommand=none",
+];
+
+/// How much of the end of ssh's error output is kept.
+const LAST_WORDS_BYTES: usize = 600;
+/// How long ssh gets to leave by itself.
+const GRACE: Duration = Duration::from_secs(1);
+
+/// The program and its arguments.
+pub(super) fn command_line(
+    location: &SftpLocation,
+    custom: Option<&OsStr>,
+) -> Result<Vec<OsString>, &'static str> {
+    let mut words: Vec<OsString> = match custom {
+        None => DEFAULT_COMMAND.map(Into::into).into(),
+        Some(path) if Path::new(path).is_file() => vec![path.into()],
+        Some(line) => shlex::bytes::split(line.as_bytes())
+            .filter(|words| !words.is_empty())
+            .ok_or("--ssh-command is empty or has an unclosed quote")?
+            .into_iter()
+            .map(OsString::from_vec)
+            .collect(),
+    };
+    if let Some(port) = location.port {
+        words.extend(["-p".into(), port.to_string().into()]);
+    }
+    if let Some(user) = &location.user {
+        words.extend(["-l".into(), user.into()]);
+    }
+    words.extend(["-s", "--", &location.host, "sftp"].map(Into::into));
+    Ok(words)
+}
+
+pub(super) struct Ssh {
+    // Sockets rather than pipes: they have time-outs, and shutting one wakes a thread blocked on it.
+    pub(super) input: UnixStream,
+    pub(super) output: UnixStream,
+    child: Mutex<Child>,
+    last_words: Arc<Mutex<Vec<u8>>>,
+    /// Disconnects when the error output ends.
+    silent: Receiver<()>,
+}
+
+impl Ssh {
+    pub(super) fn spawn(command: &[OsString]) -> io::Result<Self> {
+        let (program, arguments) = command.split_first().ok_or(io::ErrorKind::InvalidInput)?;
+        let (input, stdin) = UnixStream::pair()?;
+        let (output, stdout) = UnixStream::pair()?;
+        let (mut errors, stderr) = io::pipe()?;
+        let last_words = Arc::new(Mutex::new(Vec::new()));
+        let (speaking, silent) = crossbeam_channel::bounded(0);
+        let words = last_words.clone();
+        std::thread::Builder::new().spawn(move || {
+            let _speaking = speaking;
+            let mut buffer = [0; 1024];
+            while let Ok(length @ 1..) = errors.read(&mut buffer) {
+                let mut words = words.lock();
+                words.extend_from_slice(&buffer[..length]);
+                let excess = words.len().saturating_sub(LAST_WORDS_BYTES);
+                words.drain(..excess);
+            }
+        })?;
+        let child = Command::new(program)
+            .args(arguments)
+            // ssh's SendEnv, and any command that it runs, would see it.
+            .env_remove("DEDUP_PASSWORD")
+            .stdin(Stdio::from(OwnedFd::from(stdin)))
+            .stdout(Stdio::from(OwnedFd::from(stdout)))
+            .stderr(stderr)
+            .spawn()?;
+        Ok(Self {
+            input,
+            output,
+            child: Mutex::new(child),
+            last_words,
+            silent,
+        })
+    }
+
+    /// Ends the process, and returns the last of its error output as one line.
+    pub(super) fn stop(&self) -> String {
+        // Each of these fails only if the process has gone already.
+        let _ = self.input.shutdown(Shutdown::Both);
+        let _ = self.silent.recv_timeout(GRACE);
+        let _ = self.output.shutdown(Shutdown::Both);
+        let mut child = self.child.lock();
+        let _ = child.kill();
+        let _ = child.wait();
+
+        let words = self.last_words.lock();
+        let lines = words.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii);
+        let lines: Vec<String> = lines
+            .filter(|line| !line.is_empty())
+            .map(printable)
+            .collect();
+        lines.join(" ")
+    }
+}
+
+impl Drop for Ssh {
+    fn drop(&mut self) {
+        if matches!(self.child.get_mut().try_wait(), Ok(None)) {
+            self.stop();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::Location;
+
+    fn words(location: &str, custom: Option<&str>) -> Result<Vec<OsString>, &'static str> {
+        let Ok(Location::Sftp(location)) = Location::parse(location.as_ref()) else {
+            panic!("not an SFTP location");
+        };
+        command_line(&location, custom.map(OsStr::new))
+    }
+
+    #[test]
+    fn the_host_follows_the_end_of_options_and_the_path_is_no_argument() {
+        assert_eq!(
+            words("sftp://me@host:22/$(x)", Some("ssh -i 'my key' $HOME")).unwrap(),
+            [
+                "ssh", "-i", "my key", "$HOME", "-p", "22", "-l", "me", "-s", "--", "host", "sftp"
+            ]
+        );
+        let default = words("sftp://[::1]/x", None).unwrap();
+        assert_eq!(
+            default[DEFAULT_COMMAND.len()..],
+            ["-s", "--", "::1", "sftp"]
+        );
+        assert!(words("sftp://host/x", Some(" ")).is_err());
+        assert!(words("sftp://host/x", Some("ssh 'open")).is_err());
+    }
+}

@@ -1,0 +1,176 @@
+//! Tests of whole stores, against real servers on loopback.
+
+mod cache;
+mod conformance;
+mod files;
+mod s3;
+#[path = "../../../tests/support/servers/mod.rs"]
+mod servers;
+mod sftp;
+
+use std::any::Any;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use self::servers::{Control, Mishap, Rules, S3Server, SshStandIn};
+use super::location::S3Location;
+use super::retry::Patience;
+use super::s3::S3Store;
+use super::sftp::SftpStore;
+use super::throttle::Limits;
+use super::{Area, Fault, Listed, Location, Name, Store, StoreError, StoreOptions, open};
+
+const ALL: std::ops::Range<u64> = 0..u64::MAX;
+
+/// A store that is not yet prepared, and whatever must live as long as it does.
+struct Rig {
+    store: Arc<dyn Store>,
+    /// Where the stored files can be seen, and put, behind the store's back.
+    root: PathBuf,
+    _server: Box<dyn Any>,
+}
+
+/// Everything that a test may vary in a remote store.
+struct Setup {
+    options: StoreOptions,
+    patience: Patience,
+}
+
+impl Default for Setup {
+    fn default() -> Self {
+        Self {
+            options: StoreOptions::default(),
+            patience: Patience {
+                first_pause: Duration::from_millis(1),
+                longest_pause: Duration::from_millis(20),
+                ..Patience::default()
+            },
+        }
+    }
+}
+
+impl Setup {
+    /// Gives up on a silent connection soon. On a busy machine that can cost a retry, but no more.
+    fn impatient() -> Self {
+        let mut setup = Self::default();
+        setup.patience.stall = Duration::from_millis(700);
+        setup
+    }
+
+    fn folder(&self) -> Rig {
+        let scratch = tempfile::tempdir().unwrap();
+        let root = scratch.path().join("some place/repo");
+        let location = Location::parse(root.as_os_str()).unwrap();
+        Rig {
+            store: open(&location, &self.options, None).unwrap(),
+            root,
+            _server: Box::new(scratch),
+        }
+    }
+
+    fn s3(&self, server: S3Server) -> Rig {
+        let prefix = "some place+%41/é";
+        Rig {
+            store: self.s3_store(&server, S3Server::BUCKET, prefix, None),
+            root: server.bucket_folder().join(prefix),
+            _server: Box::new(server),
+        }
+    }
+
+    fn s3_store(
+        &self,
+        server: &S3Server,
+        bucket: &str,
+        prefix: &str,
+        changed: Option<(&'static str, String)>,
+    ) -> Arc<dyn Store> {
+        let location = S3Location {
+            endpoint: Some(server.endpoint()),
+            bucket: bucket.into(),
+            prefix: prefix.into(),
+        };
+        let variables: Vec<_> = changed.into_iter().chain(server.variables()).collect();
+        let variable = |name: &str| Some(variables.iter().find(|(key, _)| *key == name)?.1.clone());
+        let limits = Limits::new(&self.options);
+        Arc::new(S3Store::open(&location, &variable, limits, self.patience).unwrap())
+    }
+
+    fn sftp(&self, ssh: SshStandIn) -> Rig {
+        let path = "-a place; $(x)/repo";
+        let text = format!("sftp://localhost/~/{path}");
+        let Ok(Location::Sftp(location)) = Location::parse(text.as_ref()) else {
+            panic!("not an SFTP location");
+        };
+        let limits = Limits::new(&self.options);
+        let store = SftpStore::open(&location, Some(&ssh.command()), limits, self.patience);
+        Rig {
+            store: Arc::new(store.unwrap()),
+            root: ssh.home().join(path),
+            _server: Box::new(ssh),
+        }
+    }
+
+    fn proxied_s3(&self) -> (Rig, Control) {
+        let (server, control) = S3Server::behind_proxy();
+        (self.s3(server), control)
+    }
+
+    fn proxied_sftp(&self) -> (Rig, Control) {
+        let (ssh, control) = SshStandIn::behind_proxy();
+        (self.sftp(ssh), control)
+    }
+}
+
+impl Rig {
+    fn prepared_store(&self) -> Arc<dyn Store> {
+        self.store.prepare().unwrap();
+        self.store.clone()
+    }
+
+    /// Puts a file in place without the store.
+    fn plant(&self, path: &str, bytes: &[u8]) -> PathBuf {
+        let path = self.root.join(path);
+        std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+        std::fs::write(&path, bytes).unwrap();
+        path
+    }
+}
+
+fn pack(file: &str) -> Name {
+    Name::new(Area::Packs, file).unwrap()
+}
+
+fn noise(seed: usize, length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    let mut hasher = blake3::Hasher::new();
+    hasher
+        .update(&seed.to_le_bytes())
+        .finalize_xof()
+        .fill(&mut bytes);
+    bytes
+}
+
+/// An area's names and sizes, in order.
+fn listing(store: &dyn Store, area: Area) -> Vec<(String, u64)> {
+    let row = |Listed { name, bytes }| (name.file().to_owned(), bytes);
+    let mut rows: Vec<_> = store.list(area).unwrap().into_iter().map(row).collect();
+    rows.sort();
+    rows
+}
+
+fn script(mishaps: &[Option<Mishap>]) -> Rules {
+    Rules {
+        script: mishaps.to_vec(),
+        ..Rules::default()
+    }
+}
+
+#[track_caller]
+fn assert_fails<T>(result: Result<T, StoreError>, fault: Fault, words: &str) {
+    let error = result.err().expect("it should have failed");
+    assert!(
+        error.fault == fault && error.message.contains(words),
+        "{error:?}"
+    );
+}

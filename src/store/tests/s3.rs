@@ -1,0 +1,97 @@
+use super::*;
+
+fn methods(control: &Control) -> Vec<String> {
+    let method = |request: String| request.split(' ').next().unwrap().to_owned();
+    control.take_requests().into_iter().map(method).collect()
+}
+
+#[test]
+fn each_call_is_one_request_and_a_listing_one_for_each_page() {
+    let (rig, control) = Setup::default().proxied_s3();
+    rig.store.create(&pack("x"), &noise(0, 100_000)).unwrap();
+    rig.store.get(&pack("x"), ALL).unwrap();
+    rig.store.get(&pack("x"), 200_000..200_001).unwrap();
+    rig.store.list(Area::Packs).unwrap();
+    rig.store.delete(&pack("x")).unwrap();
+    assert_eq!(methods(&control), ["PUT", "GET", "GET", "GET", "DELETE"]);
+
+    for number in 0..1001 {
+        rig.plant(&format!("packs/{number}"), b"");
+    }
+    control.set(script(&[None, Some(Mishap::ShortReply)]));
+    assert_eq!(rig.store.list(Area::Packs).unwrap().len(), 1001);
+    // Only the spoilt page is fetched again.
+    assert_eq!(methods(&control).len(), 3);
+}
+
+#[test]
+fn an_upload_whose_reply_was_lost_is_not_sent_again() {
+    let (rig, control) = Setup::default().proxied_s3();
+    control.set(script(&[Some(Mishap::CutReply)]));
+    rig.store.create(&pack("x"), b"bytes").unwrap();
+    assert_eq!(methods(&control), ["PUT", "GET"]);
+}
+
+#[test]
+fn a_service_without_conditional_writes_is_asked_once() {
+    let (rig, control) = Setup::default().proxied_s3();
+    control.set(Rules {
+        no_conditional_put: true,
+        ..Rules::default()
+    });
+    rig.store.create(&pack("x"), b"one").unwrap();
+    rig.store.create(&pack("y"), b"two").unwrap();
+    assert_eq!(methods(&control), ["PUT", "PUT", "PUT"]);
+    assert_eq!(rig.store.get(&pack("x"), ALL).unwrap(), b"one");
+}
+
+#[test]
+fn a_whole_file_is_taken_only_for_a_range_from_its_start() {
+    let (rig, control) = Setup::default().proxied_s3();
+    rig.store.create(&pack("x"), b"bytes").unwrap();
+    control.set(Rules {
+        unlabelled_ranges: true,
+        ..Rules::default()
+    });
+    assert_eq!(rig.store.get(&pack("x"), ALL).unwrap(), b"bytes");
+    assert_fails(rig.store.get(&pack("x"), 1..3), Fault::Other, "range");
+}
+
+#[test]
+fn wrong_credentials_are_not_retried() {
+    let (server, control) = S3Server::behind_proxy();
+    let wrong = Some(("AWS_SECRET_ACCESS_KEY", "wrong".into()));
+    let store = Setup::default().s3_store(&server, S3Server::BUCKET, "", wrong);
+    assert_fails(
+        store.list(Area::Config),
+        Fault::Denied,
+        "check the credentials",
+    );
+    assert_fails(
+        store.create(&pack("x"), b""),
+        Fault::Denied,
+        "s3://bucket/packs/x",
+    );
+    assert_eq!(methods(&control), ["GET", "PUT"]);
+}
+
+#[test]
+fn a_missing_bucket_is_empty_but_cannot_be_prepared() {
+    let server = S3Server::start();
+    let store = Setup::default().s3_store(&server, "absent", "repo", None);
+    assert_eq!(listing(&*store, Area::Config), []);
+    assert_fails(store.prepare(), Fault::NotFound, "create the bucket first");
+}
+
+#[test]
+fn the_store_works_inside_a_callers_runtime() {
+    let server = S3Server::start();
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .build()
+        .unwrap();
+    runtime.block_on(async {
+        let store = Setup::default().s3_store(&server, S3Server::BUCKET, "", None);
+        store.create(&pack("x"), b"bytes").unwrap();
+        assert_eq!(listing(&*store, Area::Packs), [("x".into(), 5)]);
+    });
+}

@@ -1,0 +1,82 @@
+use super::*;
+
+#[test]
+fn one_transfer_keeps_many_requests_in_flight_on_one_login() {
+    let (rig, control) = Setup::default().proxied_sftp();
+    let (store, bytes) = (rig.prepared_store(), noise(0, 1 << 20));
+    let slow = Rules {
+        delay: Duration::from_millis(200),
+        ..Rules::default()
+    };
+    control.set(slow.clone());
+    store.create(&pack("x"), &bytes).unwrap();
+    assert!(control.most_in_flight() > 8);
+    control.set(slow);
+    assert!(store.get(&pack("x"), ALL).unwrap() == bytes);
+    assert!(control.most_in_flight() > 8);
+    assert!(!control.take_requests().contains(&"LOGIN".into()));
+}
+
+#[test]
+fn short_reads_are_completed() {
+    let (rig, control) = Setup::default().proxied_sftp();
+    let bytes = noise(0, 70_000);
+    rig.plant("packs/x", &bytes);
+    // The script spares the open, so only the reads are unlucky.
+    control.set(Rules {
+        fail_percent: 100,
+        ..script(&[None])
+    });
+    assert!(rig.store.get(&pack("x"), 5..u64::MAX).unwrap() == bytes[5..]);
+}
+
+#[test]
+fn failed_logins_are_explained_and_only_passing_ones_repeated() {
+    for (script, fault, words, logins) in [
+        (
+            "echo 'Permission denied (publickey).' >&2",
+            Fault::Denied,
+            "(publickey)",
+            1,
+        ),
+        (
+            r"printf 'No route\e[2J\n' >&2",
+            Fault::Other,
+            r"No route\u{1b}[2J",
+            6,
+        ),
+        (
+            "echo Welcome; cat >/dev/null",
+            Fault::Other,
+            "login scripts",
+            2,
+        ),
+    ] {
+        let ssh = SshStandIn::running(&format!("echo >>\"${{0%/*}}/home/logins\"; {script}"));
+        let log = ssh.home().join("logins");
+        let rig = Setup::default().sftp(ssh);
+        assert_fails(rig.store.list(Area::Config), fault, words);
+        assert_fails(rig.store.list(Area::Config), fault, words);
+        assert_eq!(std::fs::read(log).unwrap().len(), logins);
+    }
+}
+
+#[test]
+fn a_login_that_never_answers_is_given_up() {
+    let mut setup = Setup::default();
+    setup.patience.stall = Duration::from_millis(50);
+    let rig = setup.sftp(SshStandIn::running("cat >/dev/null"));
+    assert_fails(rig.store.list(Area::Config), Fault::Other, "in time");
+}
+
+#[test]
+fn a_missing_program_is_named() {
+    let scratch = tempfile::tempdir().unwrap();
+    let options = StoreOptions {
+        ssh_command: Some(scratch.path().join("absent").into()),
+        ..StoreOptions::default()
+    };
+    let location = Location::parse("sftp://localhost/repo".as_ref()).unwrap();
+    let store = open(&location, &options, None).unwrap();
+    assert_fails(store.list(Area::Config), Fault::Other, "--ssh-command");
+}
