@@ -8,8 +8,8 @@ use super::{E8e9, Kind, Level, Payloads, e8e9};
 /// cost about as much.
 const SMALL_BYTES: usize = 32 << 10;
 
-/// Block sorting has too much to set up and to learn for less than this.
-const MIN_SORTED_BYTES: usize = 2 << 10;
+/// Block sorting and context mixing have too much to set up and to learn for less than this.
+const TINY_BYTES: usize = 2 << 10;
 
 /// Runs codecs on a sample of a block.
 #[derive(Debug, Default)]
@@ -40,7 +40,8 @@ impl Chooser {
     fn stride_helps(&mut self, payloads: &mut Payloads, stride: Stride, block: &[u8]) -> bool {
         let codec = match payloads.level {
             Level::None | Level::Fast | Level::Default => Codec::Lz77,
-            Level::Strong | Level::Max => Codec::Optimal,
+            Level::Strong => Codec::Optimal,
+            Level::Max => Codec::Mixing,
         };
         self.take_sample(block, (block.len() / 256).max(16 << 10));
         let plain = self.trial(payloads, codec);
@@ -56,28 +57,34 @@ impl Chooser {
         kind: Kind,
         block: &[u8],
     ) -> &'static [Codec] {
-        if payloads.level < Level::Strong {
-            return &[Codec::Lz77];
+        let max = match payloads.level {
+            Level::None | Level::Fast | Level::Default => return &[Codec::Lz77],
+            Level::Strong => false,
+            Level::Max => true,
+        };
+        match (block.len(), kind) {
+            (..TINY_BYTES, _) => &[Codec::Lz77, Codec::Optimal],
+            (..=SMALL_BYTES, _) if max => &[Codec::Lz77, Codec::Optimal, Codec::Mixing],
+            (..=SMALL_BYTES, _) => &[Codec::Lz77, Codec::Optimal, Codec::Bwt],
+            (_, Kind::Text | Kind::X86) if max => &[Codec::Mixing],
+            (_, Kind::Text) => &[Codec::Bwt],
+            (_, Kind::X86) => &[Codec::Optimal],
+            _ => self.codec_by_trial(payloads, block),
         }
-        if block.len() < MIN_SORTED_BYTES {
-            return &[Codec::Lz77, Codec::Optimal];
-        }
-        if block.len() <= SMALL_BYTES {
-            return &[Codec::Lz77, Codec::Optimal, Codec::Bwt];
-        }
-        match kind {
-            Kind::Text => return &[Codec::Bwt],
-            Kind::X86 => return &[Codec::Optimal],
-            Kind::Binary | Kind::Incompressible | Kind::Metadata | Kind::Delta => {}
-        }
+    }
+
+    fn codec_by_trial(&mut self, payloads: &mut Payloads, block: &[u8]) -> &'static [Codec] {
         self.take_sample(block, (block.len() / 64).max(16 << 10));
         let optimal = self.trial(payloads, Codec::Optimal);
         let quick = self.trial(payloads, Codec::Lz77).min(self.sample.len());
         if optimal * 100 > quick * 98 && optimal * 2 > self.sample.len() {
             return &[Codec::Lz77];
         }
+        if payloads.level == Level::Max {
+            return &[Codec::Mixing];
+        }
         let sorted = self.trial(payloads, Codec::Bwt);
-        // Block sorting is three times as quick, and gains more than LZ77 from a longer input.
+        // Block sorting is quicker, and gains more than LZ77 from a longer input.
         if optimal * 100 < sorted * 92 {
             &[Codec::Optimal]
         } else {
@@ -101,7 +108,7 @@ impl Chooser {
 
     fn trial(&mut self, payloads: &mut Payloads, codec: Codec) -> usize {
         self.payload.clear();
-        payloads.encode(codec, &self.sample, &mut self.payload);
+        payloads.encode(codec, Kind::Binary, &self.sample, &mut self.payload);
         self.payload.len()
     }
 }

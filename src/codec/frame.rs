@@ -12,6 +12,7 @@ pub(super) enum Codec {
     Lz77 = 1,
     Bwt = 2,
     Optimal = 3,
+    Mixing = 4,
 }
 
 /// What was done to the block before the codec saw it.
@@ -71,6 +72,7 @@ impl Header {
             1 => Codec::Lz77,
             2 => Codec::Bwt,
             3 => Codec::Optimal,
+            4 => Codec::Mixing,
             unknown => return Err(CodecError::UnknownCodec(unknown)),
         };
         let filter = match filter {

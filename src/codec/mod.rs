@@ -6,6 +6,7 @@
 mod bwt;
 mod choice;
 mod classify;
+mod cm;
 mod e8e9;
 mod frame;
 mod logit;
@@ -172,7 +173,7 @@ impl Encoder {
                 plain_len: block.len(),
             }
             .start(target);
-            self.payloads.encode(codec, input, target);
+            self.payloads.encode(codec, kind, input, target);
             if (1..frame.len()).contains(&rival.len()) {
                 frame.clone_from(&rival);
             }
@@ -193,7 +194,7 @@ struct Payloads {
 
 impl Payloads {
     /// Appends the payload for `block`, which is not empty.
-    fn encode(&mut self, codec: Codec, block: &[u8], out: &mut Vec<u8>) {
+    fn encode(&mut self, codec: Codec, kind: Kind, block: &[u8], out: &mut Vec<u8>) {
         match codec {
             Codec::Stored => out.extend_from_slice(block),
             Codec::Lz77 if self.level == Level::Fast => {
@@ -202,6 +203,7 @@ impl Payloads {
             Codec::Lz77 => self.lz.encode(lz::Effort::Default, block, out),
             Codec::Bwt => slices::encode(bwt::encode, block, out),
             Codec::Optimal => slices::encode(optimal::encode, block, out),
+            Codec::Mixing => cm::encode(kind, block, out),
         }
     }
 }
@@ -242,6 +244,7 @@ impl Decoder {
             }
             Codec::Bwt => slices::decode(bwt::decode, payload, header.plain_len, block)?,
             Codec::Optimal => slices::decode(optimal::decode, payload, header.plain_len, block)?,
+            Codec::Mixing => cm::decode(payload, header.plain_len, block)?,
         }
         header.filter.undo(block);
         Ok(())

@@ -93,7 +93,7 @@ fn frame_with(codec: Codec, block: &[u8]) -> Vec<u8> {
     .start(&mut frame);
     Encoder::new(Level::Strong, E8e9::Off)
         .payloads
-        .encode(codec, block, &mut frame);
+        .encode(codec, Kind::Binary, block, &mut frame);
     frame
 }
 
@@ -234,6 +234,14 @@ fn strong_suits_its_codec_to_the_block_and_beats_default() {
         assert_eq!((header.codec, header.filter), (codec, Filter::None));
         assert!(len < encode(Level::Default, kind, &block).1);
     }
+}
+
+#[test]
+fn max_mixes_contexts_and_beats_strong() {
+    let block = prose(&mut Random(9), 60_000);
+    let (header, len) = encode(Level::Max, Kind::Text, &block);
+    assert_eq!(header.codec, Codec::Mixing);
+    assert!(len < encode(Level::Strong, Kind::Text, &block).1);
 }
 
 #[test]
