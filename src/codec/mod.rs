@@ -159,24 +159,15 @@ impl Encoder {
             filter.apply(&mut self.filtered);
             &self.filtered
         };
+        let codecs = self.chooser.codecs(&mut self.payloads, kind, input);
         frame.clear();
-        for &codec in self.chooser.codecs(&mut self.payloads, kind, input) {
-            let mut rival = Vec::new();
-            let target = if frame.is_empty() {
-                &mut *frame
-            } else {
-                &mut rival
-            };
-            Header {
-                codec,
-                filter,
-                plain_len: block.len(),
-            }
-            .start(target);
-            self.payloads.encode(codec, kind, input, target);
-            if (1..frame.len()).contains(&rival.len()) {
-                frame.clone_from(&rival);
-            }
+        for &codec in codecs {
+            self.payloads.compete(codec, filter, kind, input, frame);
+        }
+        // On noise over a few symbols, such as base64, a fixed code beats any that keeps adapting.
+        if frame.len() > block.len() / 3 && !codecs.contains(&Codec::Lz77) {
+            self.payloads
+                .compete(Codec::Lz77, filter, kind, input, frame);
         }
         if frame.len() >= HEADER_BYTES + block.len() {
             store(block, frame);
@@ -193,6 +184,33 @@ struct Payloads {
 }
 
 impl Payloads {
+    /// Makes a frame of the filtered `block`, and keeps it if `best` is empty or longer.
+    fn compete(
+        &mut self,
+        codec: Codec,
+        filter: Filter,
+        kind: Kind,
+        block: &[u8],
+        best: &mut Vec<u8>,
+    ) {
+        let mut rival = Vec::new();
+        let frame = if best.is_empty() {
+            &mut *best
+        } else {
+            &mut rival
+        };
+        Header {
+            codec,
+            filter,
+            plain_len: block.len(),
+        }
+        .start(frame);
+        self.encode(codec, kind, block, frame);
+        if (1..best.len()).contains(&rival.len()) {
+            best.clone_from(&rival);
+        }
+    }
+
     /// Appends the payload for `block`, which is not empty.
     fn encode(&mut self, codec: Codec, kind: Kind, block: &[u8], out: &mut Vec<u8>) {
         match codec {

@@ -245,6 +245,18 @@ fn max_mixes_contexts_and_beats_strong() {
 }
 
 #[test]
+fn the_slow_levels_never_lose_to_default_on_noise_written_as_text() {
+    let mut random = Random(10);
+    for symbols in [16, 32, 64] {
+        let block: Vec<u8> = (0..40_000)
+            .map(|_| b'0' + random.below(symbols) as u8)
+            .collect();
+        let len = |level| encode(level, Kind::Text, &block).1;
+        assert!(len(Level::Strong).max(len(Level::Max)) <= len(Level::Default));
+    }
+}
+
+#[test]
 fn noise_skips_the_slow_codecs_but_loses_its_repeats() {
     let block = Random(6).bytes(100_000).repeat(2);
     for level in [Level::Strong, Level::Max] {
