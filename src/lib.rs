@@ -1,5 +1,58 @@
-//! Deduplicating, encrypted backups.
+//! Deduplicating, encrypted backups, with deltas, solid compression and parity.
+//!
+//! ```
+//! use std::path::Path;
+//!
+//! use dedup::{BackupOptions, InitOptions, Location, OpenOptions, Password, Repository, RestoreOptions};
+//!
+//! # fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let scratch = tempfile::tempdir()?;
+//! # let home = scratch.path().canonicalize()?;
+//! let notes = home.join("notes");
+//! std::fs::create_dir(&notes)?;
+//! std::fs::write(notes.join("plan.txt"), "Lose nothing.")?;
+//!
+//! let mut options = OpenOptions::default();
+//! options.password = Some(Password::new("correct horse"));
+//! # (options.cache_folder, options.state_folder) = (None, None);
+//! let location = Location::parse(home.join("repo").as_os_str())?;
+//! let repo = Repository::init(&location, &InitOptions::default(), &options)?;
+//! repo.backup(&[&notes], &BackupOptions::default())?;
+//!
+//! let snapshot = repo.snapshot("latest")?;
+//! for entry in repo.list(&snapshot, Path::new("/"))?.recursive() {
+//!     println!("{:?}", entry?.path());
+//! }
+//! repo.restore(&snapshot, &notes, &home.join("again"), &RestoreOptions::default())?;
+//! assert_eq!(std::fs::read(home.join("again/plan.txt"))?, b"Lose nothing.");
+//! # Ok(())
+//! # }
+//! ```
 
+mod backup;
+mod base;
+mod browse;
+mod chunker;
+#[doc(hidden)]
+pub mod cli;
 pub mod codec;
+mod crypto;
 mod delta;
+mod fs;
+mod parity;
+mod repo;
+mod restore;
+mod snapshot;
 mod store;
+#[cfg(test)]
+mod testing;
+
+pub use self::backup::{BackupOptions, BackupSummary};
+pub use self::base::error::{Error, Result};
+pub use self::base::monitor::{Action, Monitor, Warning};
+pub use self::base::time::Time;
+pub use self::browse::{Entries, EntryInfo};
+pub use self::repo::{InitOptions, OpenOptions, Password, Repository};
+pub use self::restore::{Overwrite, RestoreOptions, RestoreSummary};
+pub use self::snapshot::{EntryKind, Snapshot, SnapshotId};
+pub use self::store::{Location, StoreError, StoreOptions};

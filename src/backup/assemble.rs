@@ -1,0 +1,214 @@
+//! Taking the workers' results in the walk's order, and building the tree from them.
+
+use std::io;
+use std::path::Path;
+
+use crossbeam_channel::Receiver;
+
+use super::feed::{Done, Event, Unread};
+use super::{BackupSummary, Pass};
+use crate::base::error::{Error, Result};
+use crate::base::monitor::{Action, Warning};
+use crate::chunker::SEGMENT_BYTES;
+use crate::crypto::Class;
+use crate::fs::{Extents, Span};
+use crate::repo::write::Writer;
+use crate::snapshot::{
+    Body, Content, ContentWriter, Coverage, Entry, ListingWriter, Piece, PieceList, Sink,
+};
+
+struct OpenFolder<'a> {
+    listing: ListingWriter<'a>,
+    partial: bool,
+}
+
+struct Assembly<'w, 'a> {
+    pass: &'w Pass<'w>,
+    sink: Sink<'w, 'a>,
+    folders: Vec<OpenFolder<'a>>,
+    pieces: PieceList<'a>,
+    root: Option<Entry>,
+    summary: BackupSummary,
+}
+
+/// Gives the root folder, or [`Error::Interrupted`] if the walk stopped before its end.
+pub(super) fn assemble(
+    pass: &Pass,
+    writer: &mut Writer,
+    replies: Receiver<Receiver<Result<Done>>>,
+) -> Result<(Entry, BackupSummary)> {
+    let (folders, pieces, summary) = Default::default();
+    let mut assembly = Assembly {
+        pass,
+        sink: Sink::new(writer),
+        folders,
+        pieces,
+        root: None,
+        summary,
+    };
+    for reply in replies {
+        let Done { events, buffer } = reply.recv().map_err(|_| Error::Interrupted)??;
+        events
+            .into_iter()
+            .try_for_each(|event| assembly.take(event, &buffer))?;
+        pass.buffers.give(buffer);
+    }
+    Ok((assembly.root.ok_or(Error::Interrupted)?, assembly.summary))
+}
+
+/// How an entry compares with the one that had its path before.
+pub(super) fn change(entry: &Entry, previous: Option<&Entry>) -> Option<Action> {
+    let Some(previous) = previous else {
+        return Some(Action::New);
+    };
+    let same_body = if entry.content().is_some() {
+        entry.content() == previous.content()
+    } else {
+        entry.body == previous.body
+    };
+    (!same_body || entry.meta != previous.meta).then_some(Action::Changed)
+}
+
+impl Assembly<'_, '_> {
+    fn take(&mut self, event: Event, buffer: &[u8]) -> Result<()> {
+        let repo = self.sink.repo();
+        match event {
+            Event::Enter(previous) => self.folders.push(OpenFolder {
+                listing: ListingWriter::new(repo, previous.as_ref()),
+                partial: false,
+            }),
+            Event::Leave {
+                name,
+                meta,
+                coverage,
+            } => {
+                let Some(OpenFolder { listing, partial }) = self.folders.pop() else {
+                    return Ok(());
+                };
+                let coverage = if partial && coverage == Coverage::Whole {
+                    Coverage::Partial
+                } else {
+                    coverage
+                };
+                let folder = listing.finish(&mut self.sink, coverage)?;
+                self.list(Entry::new(name, meta, Body::Folder(folder)))?;
+            }
+            Event::Entry(entry, change) => {
+                repo.monitor().advance(entry.bytes());
+                self.count(
+                    change
+                        .as_ref()
+                        .map(|(action, path)| (*action, path.as_path())),
+                );
+                self.list(entry)?;
+            }
+            Event::Begin(previous) => self.pieces = PieceList::new(previous.as_ref()),
+            Event::Chunks(chunks) => {
+                for prepared in chunks {
+                    let piece = Piece::Chunk(prepared.chunk);
+                    self.sink.writer.add(prepared, buffer)?;
+                    self.pieces.push(&mut self.sink, piece)?;
+                    self.summary.bytes_read += piece.bytes();
+                    repo.monitor().advance(piece.bytes());
+                }
+            }
+            Event::Hole(bytes) => {
+                self.pieces.push(&mut self.sink, Piece::Hole(bytes))?;
+                repo.monitor().advance(bytes);
+            }
+            Event::End {
+                entry,
+                path,
+                previous,
+            } => {
+                let content = std::mem::take(&mut self.pieces).finish(&mut self.sink)?;
+                self.end(entry, content, &path, previous.as_ref())?;
+            }
+            Event::Grown(unread) => self.read_here(unread)?,
+            Event::Vanished => self.summary.vanished += 1,
+            Event::LeftOut { path, cause } => {
+                self.summary.left_out += 1;
+                self.folders
+                    .last_mut()
+                    .into_iter()
+                    .for_each(|folder| folder.partial = true);
+                repo.warn(Warning::LeftOut { path, cause });
+            }
+        }
+        Ok(())
+    }
+
+    fn end(
+        &mut self,
+        mut entry: Entry,
+        read: Content,
+        path: &Path,
+        previous: Option<&Entry>,
+    ) -> Result<()> {
+        if let Body::File { content, .. } = &mut entry.body {
+            *content = read;
+        }
+        self.count(change(&entry, previous).map(|action| (action, path)));
+        self.list(entry)
+    }
+
+    fn count(&mut self, change: Option<(Action, &Path)>) {
+        *match change {
+            None => &mut self.summary.files_unchanged,
+            Some((Action::New, _)) => &mut self.summary.files_new,
+            Some(_) => &mut self.summary.files_changed,
+        } += 1;
+        change
+            .into_iter()
+            .for_each(|(action, path)| self.pass.repo.monitor().item(action, path));
+    }
+
+    fn list(&mut self, entry: Entry) -> Result<()> {
+        match self.folders.last_mut() {
+            Some(folder) => folder.listing.push(&mut self.sink, &entry)?,
+            None => self.root = Some(entry),
+        }
+        Ok(())
+    }
+
+    /// Reads a file on this thread, which is slower but rare.
+    fn read_here(&mut self, unread: Unread) -> Result<()> {
+        let (mut read, mut bytes) = (Content::default(), Vec::new());
+        let end = unread.read(self.pass, |unread, file, stat| {
+            let mut content =
+                ContentWriter::new(self.sink.repo(), Class::Data, unread.previous_content());
+            for extent in Extents::new(file, stat, 0..stat.bytes) {
+                content.hole(&mut self.sink, extent.hole_bytes)?;
+                for start in extent.data.clone().step_by(SEGMENT_BYTES) {
+                    bytes.clear();
+                    Span(
+                        file,
+                        start..extent.data.end.min(start + SEGMENT_BYTES as u64),
+                    )
+                    .append_to(&mut bytes)?;
+                    content.write(&mut self.sink, &bytes)?;
+                    self.summary.bytes_read += bytes.len() as u64;
+                }
+            }
+            if stat.bytes == 0
+                && std::os::unix::fs::FileExt::read_at(file, &mut [0], 0)? > 0
+                && crate::fs::Stat::of(file)?.bytes == 0
+            {
+                return Err(io::Error::other(
+                    "it claims to be empty but holds over 1 MiB, so it is no ordinary file",
+                )
+                .into());
+            }
+            read = content.finish(&mut self.sink)?;
+            Ok(())
+        })?;
+        match end {
+            Event::End {
+                entry,
+                path,
+                previous,
+            } => self.end(entry, read, &path, previous.as_ref()),
+            other => self.take(other, &[]),
+        }
+    }
+}

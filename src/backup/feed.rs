@@ -1,0 +1,166 @@
+//! The queues between the walk, the workers and the assembly, and what travels along them.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use crossbeam_channel::{Receiver, Sender, bounded};
+
+use super::Pass;
+use crate::base::error::{Error, Result};
+use crate::base::monitor::Action;
+use crate::chunker::SEGMENT_BYTES;
+use crate::fs::{Handle, Stat};
+use crate::repo::write::{Earlier, Prepared};
+use crate::snapshot::{Content, Coverage, Entry, Meta};
+
+const BATCH_BYTES: u64 = 1 << 20;
+const BATCH_TASKS: usize = 512;
+/// Each folder in a batch is an open handle.
+const BATCH_FOLDERS: usize = 16;
+pub(super) const BUFFER_BYTES: usize = BATCH_BYTES as usize + SEGMENT_BYTES;
+
+/// A file that has yet to be read.
+pub(super) struct Unread {
+    pub(super) folder: Arc<Handle>,
+    /// Its name in `folder`, and the one to record.
+    pub(super) disk_name: Vec<u8>,
+    pub(super) name: Vec<u8>,
+    pub(super) path: PathBuf,
+    pub(super) stat: Stat,
+    pub(super) previous: Option<Entry>,
+}
+
+impl Unread {
+    pub(super) fn previous_content(&self) -> Option<&Content> {
+        self.previous.as_ref().and_then(Entry::content)
+    }
+}
+
+/// One step of building the snapshot's tree.
+pub(super) enum Event {
+    /// A folder begins. It comes with its previous listing.
+    Enter(Option<Content>),
+    Leave {
+        name: Vec<u8>,
+        meta: Meta,
+        coverage: Coverage,
+    },
+    /// A finished entry that is not a folder, and the path to report if it is new or changed.
+    Entry(Entry, Option<(Action, PathBuf)>),
+    /// A file's content begins, or begins again. It comes with its previous content.
+    Begin(Option<Content>),
+    Chunks(Vec<Prepared>),
+    Hole(u64),
+    /// The entry whose content has just come.
+    End {
+        entry: Entry,
+        path: PathBuf,
+        previous: Option<Entry>,
+    },
+    /// A small file that has grown too large for a worker.
+    Grown(Unread),
+    Vanished,
+    LeftOut {
+        path: PathBuf,
+        cause: String,
+    },
+}
+
+pub(super) enum Task {
+    Pass(Event),
+    Read(Unread),
+    /// Chunks that lie in the batch's buffer from `start` on.
+    Prepare {
+        start: usize,
+        lengths: Vec<usize>,
+        earlier: Earlier,
+    },
+}
+
+pub(super) struct Batch {
+    pub(super) tasks: Vec<Task>,
+    pub(super) buffer: Vec<u8>,
+    pub(super) reply: Sender<Result<Done>>,
+}
+
+pub(super) struct Done {
+    pub(super) events: Vec<Event>,
+    pub(super) buffer: Vec<u8>,
+}
+
+/// The walk's end of the queues.
+pub(super) struct Feed<'a> {
+    pass: &'a Pass<'a>,
+    tasks: Vec<Task>,
+    buffer: Vec<u8>,
+    unread_bytes: u64,
+    folders: usize,
+    last_folder: Option<Arc<Handle>>,
+    batches: Sender<Batch>,
+    replies: Sender<Receiver<Result<Done>>>,
+}
+
+/// The batches go to whichever worker is free; their replies are queued in the walk's order, and
+/// the length of that queue bounds the memory in use.
+pub(super) fn channels<'a>(
+    pass: &'a Pass<'a>,
+) -> (Feed<'a>, Receiver<Batch>, Receiver<Receiver<Result<Done>>>) {
+    let depth = 2 * pass.repo.threads + 1;
+    let ((batches, to_workers), (replies, to_assembly)) = (bounded(depth), bounded(depth));
+    let feed = Feed {
+        pass,
+        tasks: Vec::new(),
+        buffer: Vec::new(),
+        unread_bytes: 0,
+        folders: 0,
+        last_folder: None,
+        batches,
+        replies,
+    };
+    (feed, to_workers, to_assembly)
+}
+
+impl Feed<'_> {
+    pub(super) fn event(&mut self, event: Event) -> Result<()> {
+        self.task(Task::Pass(event))
+    }
+
+    pub(super) fn task(&mut self, task: Task) -> Result<()> {
+        if let Task::Read(unread) = &task {
+            self.unread_bytes += unread.stat.bytes;
+            let last = self.last_folder.replace(unread.folder.clone());
+            self.folders +=
+                usize::from(last.is_none_or(|last| !Arc::ptr_eq(&last, &unread.folder)));
+        }
+        self.tasks.push(task);
+        let bytes = self.unread_bytes + self.buffer.len() as u64;
+        if bytes >= BATCH_BYTES || self.tasks.len() >= BATCH_TASKS || self.folders >= BATCH_FOLDERS
+        {
+            self.flush()
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The buffer of the batch that the next task will join.
+    pub(super) fn buffer(&mut self) -> &mut Vec<u8> {
+        if self.buffer.capacity() == 0 {
+            self.buffer = self.pass.buffers.take(BUFFER_BYTES);
+        }
+        &mut self.buffer
+    }
+
+    pub(super) fn flush(&mut self) -> Result<()> {
+        self.pass.repo.monitor().proceed()?;
+        (self.unread_bytes, self.folders, self.last_folder) = (0, 0, None);
+        let (reply, answer) = bounded(1);
+        let batch = Batch {
+            tasks: std::mem::take(&mut self.tasks),
+            buffer: std::mem::take(&mut self.buffer),
+            reply,
+        };
+        // The other end hangs up only after an error, and reports that itself.
+        self.replies.send(answer).map_err(|_| Error::Interrupted)?;
+        self.batches.send(batch).map_err(|_| Error::Interrupted)
+    }
+}

@@ -1,0 +1,286 @@
+//! Making a snapshot.
+//!
+//! One thread walks the sources and cuts large files, workers read small files and prepare all
+//! chunks, and the calling thread puts the results back in order and writes the listings.
+
+mod assemble;
+mod estimate;
+mod feed;
+mod read;
+mod sources;
+mod walk;
+
+use std::collections::HashSet;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+
+use self::sources::Sources;
+use crate::base::error::{Error, Result};
+use crate::base::threads::{Pool, join};
+use crate::base::time::Time;
+use crate::codec::{E8e9, Level};
+use crate::fs::{FileId, Owners, Patterns, host_name, spawn_deep};
+use crate::repo::Repository;
+use crate::repo::write::{Session, WriteOptions};
+use crate::snapshot::{Entry, Series, Snapshot, Tally};
+
+/// A backup goes over its sources at most this often when prunes take what it relied on.
+const PASSES: usize = 8;
+
+/// How to back up, and what to leave out.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct BackupOptions {
+    /// By default, the level that the repository was made with.
+    pub compression: Option<Level>,
+    /// When to filter x86 code.
+    pub e8e9: E8e9,
+    /// Stores edited chunks whole, so that no stored data is read.
+    pub no_delta: bool,
+    /// Patterns in gitignore syntax. One with a slash is tried against the absolute path, and
+    /// against the path within its source.
+    pub excludes: Vec<String>,
+    /// Leaves out what is in folders with a `CACHEDIR.TAG`.
+    pub exclude_caches: bool,
+    /// Does not go into other file systems.
+    pub one_file_system: bool,
+    /// More paths to back up. Unlike the named ones, a symlink to a folder is saved as a link.
+    pub listed_paths: Vec<PathBuf>,
+    /// Records the one source under this absolute path.
+    pub record_as: Option<PathBuf>,
+    /// Words to find the snapshot by.
+    pub tags: Vec<String>,
+    /// Names the series in place of the paths.
+    pub label: Option<String>,
+    /// By default, this machine's name.
+    pub host: Option<String>,
+    /// By default, now.
+    pub time: Option<Time>,
+    /// Reads every file, even if it seems untouched.
+    pub force: bool,
+    /// Accepts a source that is empty although it was not last time.
+    pub allow_empty: bool,
+    /// Reads and counts, but stores nothing.
+    pub dry_run: bool,
+}
+
+/// What a backup did. Files are all entries that are not folders.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct BackupSummary {
+    /// `None` after a dry run.
+    pub snapshot: Option<Snapshot>,
+    /// Files that the last snapshot lacked.
+    pub files_new: u64,
+    /// Files whose content or metadata differs from the last snapshot's.
+    pub files_changed: u64,
+    /// All other files.
+    pub files_unchanged: u64,
+    /// Files and folders that disappeared during the walk.
+    pub vanished: u64,
+    /// Files and folders that could not be read. Each was named to the monitor.
+    pub left_out: u64,
+    /// The length of all files.
+    pub bytes: u64,
+    /// Read from the sources.
+    pub bytes_read: u64,
+    /// In chunks that the repository lacked, folder listings included.
+    pub bytes_new: u64,
+    /// The same, with deltas in place of some chunks.
+    pub bytes_after_deltas: u64,
+    /// The same, compressed.
+    pub bytes_compressed: u64,
+    /// The new packs, with their tables and parity.
+    pub bytes_stored: u64,
+    /// Exclude patterns that matched nothing.
+    pub unused_excludes: Vec<String>,
+}
+
+/// The snapshot that this one follows on from.
+struct Parent {
+    snapshot: Snapshot,
+    same_series: bool,
+}
+
+/// What all the threads of one pass share.
+struct Pass<'a> {
+    repo: &'a Repository,
+    session: &'a Session<'a>,
+    options: &'a BackupOptions,
+    sources: &'a Sources,
+    patterns: &'a Patterns,
+    parent: Option<&'a Parent>,
+    /// Whether all the parent's chunks are known to be present.
+    parent_is_whole: bool,
+    /// The repository and the caches.
+    own_folders: HashSet<FileId>,
+    owners: Owners,
+    buffers: Pool,
+}
+
+impl Repository {
+    /// Backs up files and folders, under their absolute paths.
+    pub fn backup(
+        &self,
+        paths: &[impl AsRef<Path>],
+        options: &BackupOptions,
+    ) -> Result<BackupSummary> {
+        let paths: Vec<&Path> = paths.iter().map(AsRef::as_ref).collect();
+        self.back_up(&Sources::on_disk(self, &paths, options)?, None, options)
+    }
+
+    /// Backs up a stream as one file named `name`. If reading fails, no snapshot is made.
+    pub fn backup_stream(
+        &self,
+        name: &Path,
+        stream: &mut (dyn Read + Send),
+        options: &BackupOptions,
+    ) -> Result<BackupSummary> {
+        self.back_up(&Sources::stream(name)?, Some(stream), options)
+    }
+
+    /// The last snapshot of the series or, to save reading, the host's last one with these paths in it.
+    fn parent(&self, series: &Series, paths: &[PathBuf]) -> Result<Option<Parent>> {
+        let now = Time::now();
+        let sorted_paths: std::collections::BTreeSet<&Path> =
+            paths.iter().map(PathBuf::as_path).collect();
+        let overlaps = |other: &Path| {
+            let inside = sorted_paths
+                .range(other..)
+                .next()
+                .is_some_and(|path| path.starts_with(other));
+            inside || other.ancestors().any(|above| sorted_paths.contains(above))
+        };
+        let candidates = self
+            .snapshots()?
+            .into_iter()
+            .filter(|snapshot| snapshot.host == series.host);
+        let parents = candidates.map(|snapshot| Parent {
+            same_series: snapshot.series() == *series,
+            snapshot,
+        });
+        let related =
+            parents.filter(|parent| parent.same_series || parent.snapshot.paths().any(overlaps));
+        Ok(related.max_by_key(|parent| {
+            (
+                parent.same_series,
+                parent.snapshot.started <= now,
+                parent.snapshot.started,
+            )
+        }))
+    }
+
+    fn back_up(
+        &self,
+        sources: &Sources,
+        mut stream: Option<&mut (dyn Read + Send)>,
+        options: &BackupOptions,
+    ) -> Result<BackupSummary> {
+        self.allow_writing()?;
+        let patterns = Patterns::new(options.excludes.iter().map(String::as_str))?;
+        let (host, label) = (
+            options.host.clone().unwrap_or_else(host_name),
+            options.label.clone().filter(|label| !label.is_empty()),
+        );
+        let series = Series::new(&host, label.as_deref(), &sources.paths);
+        let parent = self.parent(&series, &sources.paths)?;
+        let level = options.compression.unwrap_or(self.config.level);
+        let writing = WriteOptions {
+            level,
+            e8e9: options.e8e9,
+            deltas: !options.no_delta,
+            dry_run: options.dry_run,
+        };
+        let session = self.session(writing)?;
+        let passes = if stream.is_some() { 1 } else { PASSES };
+
+        for _ in 0..passes {
+            let started = Time::now();
+            let recalled = parent
+                .as_ref()
+                .map(|parent| self.index.recall_pins(&parent.snapshot.id.0))
+                .transpose()?
+                .flatten();
+            recalled.iter().for_each(|pins| session.pin(pins));
+            let pass = Pass {
+                repo: self,
+                session: &session,
+                options,
+                sources,
+                patterns: &patterns,
+                parent: parent.as_ref(),
+                parent_is_whole: recalled.is_some(),
+                own_folders: crate::fs::own_folders(self),
+                owners: Owners::default(),
+                buffers: Pool::default(),
+            };
+            let (root, mut summary) = pass.run(stream.take())?;
+            let written = session.written();
+            summary.left_out += sources.left_out;
+            summary.bytes = root.bytes();
+            summary.bytes_new = written.new_bytes;
+            summary.bytes_after_deltas = written.delta_bytes;
+            summary.bytes_compressed = written.compressed_bytes;
+            summary.bytes_stored = written.stored_bytes;
+            summary.unused_excludes = patterns.unused();
+            if options.dry_run {
+                return Ok(summary);
+            }
+
+            let mut tags = options.tags.clone();
+            tags.sort();
+            tags.dedup();
+            let snapshot = Snapshot {
+                time: options.time.unwrap_or(started),
+                started,
+                label: label.clone(),
+                tags,
+                excludes: options.excludes.clone(),
+                incomplete: summary.left_out > 0,
+                tally: Tally {
+                    read_bytes: summary.bytes_read,
+                    written,
+                },
+                ..Snapshot::new(host.clone(), sources.paths.clone(), root)?
+            };
+            if self.save(&snapshot, session.take_pins())?.is_some() {
+                summary.snapshot = Some(snapshot);
+                return Ok(summary);
+            }
+            session.announce()?;
+        }
+        Err(Error::Refused("a prune removed data that this backup relied on, so no snapshot was made; run the backup again".into()))
+    }
+}
+
+impl Pass<'_> {
+    /// Stores everything, and gives the root folder.
+    fn run(&self, stream: Option<&mut (dyn Read + Send)>) -> Result<(Entry, BackupSummary)> {
+        let monitor = self.repo.monitor();
+        monitor.stage("Backing up");
+        let finished = AtomicBool::new(false);
+        self.session.write(|writer| {
+            thread::scope(|scope| {
+                let (feed, batches, results) = feed::channels(self);
+                for _ in 0..self.repo.threads {
+                    let batches = batches.clone();
+                    scope.spawn(move || read::work(self, &batches));
+                }
+                drop(batches);
+                let walker = spawn_deep(scope, || walk::walk(self, feed, stream))?;
+                if monitor.shows_progress() {
+                    scope.spawn(|| estimate::estimate(self, &finished));
+                }
+                let assembled = assemble::assemble(self, writer, results);
+                finished.store(true, Ordering::Relaxed);
+                // Each side stops when the other hangs up, so the one with more to say is the cause.
+                match (assembled, join(walker)) {
+                    (Err(Error::Interrupted) | Ok(_), Err(error)) => Err(error),
+                    (assembled, _) => assembled,
+                }
+            })
+        })
+    }
+}

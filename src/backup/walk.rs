@@ -1,0 +1,528 @@
+//! Walking the sources beside the last snapshot, and deciding what has to be read.
+
+use std::io::{self, Read};
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::Pass;
+use super::assemble::change;
+use super::feed::{Event, Feed, Task, Unread};
+use super::read::{SMALL_FILE_BYTES, Stop, missed};
+use super::sources::{Branch, Source};
+use crate::base::error::{Error, Result};
+use crate::base::monitor::Warning;
+use crate::base::text::{bytes_path, path_bytes, show_path};
+use crate::base::time::Time;
+use crate::chunker::{Segments, Supply};
+use crate::fs::{Extents, Handle, Names, Node, Rules, Span, Stat};
+use crate::snapshot::{
+    Body, Content, Coverage, Entry, EntryKind, FileStamp, Listing, MAX_FOLDER_DEPTH,
+    MAX_NAME_BYTES, Meta, Previous,
+};
+
+/// A change in the same tick of the file system's clock as a read would leave no trace. So a stamp
+/// is trusted only if it is this much older than the start of the backup that took it.
+const TICK_SECONDS: i64 = 1;
+/// The same, on file systems that count whole seconds, or pairs of them.
+const COARSE_TICK_SECONDS: i64 = 3;
+
+/// The source that is being walked.
+#[derive(Clone, Default)]
+struct Origin {
+    real: PathBuf,
+    /// The length of its recorded path.
+    length: usize,
+}
+
+/// An entry of an open folder.
+struct Found<'a> {
+    folder: &'a Arc<Handle>,
+    disk_name: &'a [u8],
+    name: &'a [u8],
+    stat: Stat,
+    previous: Option<Entry>,
+}
+
+struct Walker<'a> {
+    pass: &'a Pass<'a>,
+    feed: Feed<'a>,
+    stream: Option<&'a mut (dyn Read + Send)>,
+    rules: Rules<'a>,
+    /// The recorded path of the entry in hand; empty for `/`.
+    path: Vec<u8>,
+    depth: usize,
+    origin: Origin,
+    warned_of_parent: bool,
+}
+
+pub(super) fn walk(pass: &Pass, feed: Feed, stream: Option<&mut (dyn Read + Send)>) -> Result<()> {
+    let stream = stream.map(|stream| stream as _);
+    let rules = Rules::new(pass.patterns);
+    let mut walker = Walker {
+        pass,
+        feed,
+        stream,
+        rules,
+        path: Vec::new(),
+        depth: 0,
+        origin: Origin::default(),
+        warned_of_parent: false,
+    };
+    walker.branch(
+        b"",
+        &pass.sources.root,
+        pass.parent.map(|parent| parent.snapshot.root.clone()),
+    )?;
+    walker.feed.flush()
+}
+
+impl<'a> Walker<'a> {
+    fn real_path(&self) -> PathBuf {
+        match self.path.get(self.origin.length + 1..) {
+            Some(within) => self.origin.real.join(bytes_path(within)),
+            None => self.origin.real.clone(),
+        }
+    }
+
+    fn miss(&mut self, cause: &io::Error) -> Result<()> {
+        self.feed.event(missed(self.real_path(), cause))
+    }
+
+    /// Runs `visit` with the path extended by `name`.
+    fn below(&mut self, name: &[u8], visit: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
+        let length = self.path.len();
+        self.path.push(b'/');
+        self.path.extend(name);
+        self.depth += 1;
+        let outcome = visit(self);
+        self.depth -= 1;
+        self.path.truncate(length);
+        outcome
+    }
+
+    /// Opens a folder in the snapshot, and its previous listing.
+    fn enter(&mut self, previous: Option<&Entry>) -> Result<Option<Listing<'a>>> {
+        let previous = previous.and_then(Entry::folder);
+        self.feed
+            .event(Event::Enter(previous.map(|folder| folder.listing.clone())))?;
+        Ok(previous.map(|folder| Listing::new(self.pass.repo, folder)))
+    }
+
+    /// Whatever cannot be read of the last snapshot is simply backed up afresh.
+    fn forgive<T>(&mut self, outcome: Result<T>) -> Result<Option<T>> {
+        match outcome {
+            Err(Error::Damaged(_) | Error::Newer(_)) => {
+                if !std::mem::replace(&mut self.warned_of_parent, true) {
+                    self.pass.repo.warn(Warning::Note("part of the last snapshot cannot be read, so its files are read again; run `dedup check`".into()));
+                }
+                Ok(None)
+            }
+            other => other.map(Some),
+        }
+    }
+
+    fn previous(&mut self, listing: &mut Option<Listing>, name: &[u8]) -> Result<Option<Entry>> {
+        let Some(open) = listing else { return Ok(None) };
+        let found = self.forgive(open.seek(name))?;
+        if found.is_none() {
+            *listing = None;
+        }
+        Ok(found.flatten())
+    }
+
+    fn branch(&mut self, name: &[u8], branch: &Branch, previous: Option<Entry>) -> Result<()> {
+        match &branch.source {
+            None => self.ancestor(name, branch, previous),
+            Some(Source::Stream) => self.stream(name, previous),
+            Some(Source::Disk(real)) => {
+                let outer = std::mem::replace(
+                    &mut self.origin,
+                    Origin {
+                        real: real.clone(),
+                        length: self.path.len(),
+                    },
+                );
+                self.source(name, real, branch, previous)?;
+                self.origin = outer;
+                Ok(())
+            }
+        }
+    }
+
+    fn ancestor(&mut self, name: &[u8], branch: &Branch, previous: Option<Entry>) -> Result<()> {
+        let mut listing = self.enter(previous.as_ref())?;
+        for (name, child) in &branch.children {
+            let previous = self.previous(&mut listing, name)?;
+            self.below(name, |walker| walker.branch(name, child, previous))?;
+        }
+        let on_disk = self
+            .pass
+            .sources
+            .real_ancestors
+            .then(|| Stat::at(&Path::new("/").join(bytes_path(&self.path))).ok())
+            .flatten();
+        let meta = match on_disk {
+            Some(stat) => self.pass.owners.meta(&stat, Vec::new()),
+            None => self.pass.owners.invented(
+                0o755,
+                previous.map_or_else(Time::now, |previous| previous.meta.modified),
+            ),
+        };
+        self.feed.event(Event::Leave {
+            name: name.to_vec(),
+            meta,
+            coverage: Coverage::Ancestor,
+        })
+    }
+
+    fn source(
+        &mut self,
+        name: &[u8],
+        real: &Path,
+        branch: &Branch,
+        previous: Option<Entry>,
+    ) -> Result<()> {
+        let disk_name = real
+            .file_name()
+            .map_or(&b"."[..], |name| path_bytes(name.as_ref()));
+        let located = Handle::locate(real.parent().unwrap_or(real))
+            .and_then(|folder| Ok((folder.stat(disk_name)?, Arc::new(folder))));
+        match located {
+            Ok((stat, _)) if name.is_empty() && !stat.is_folder() => Err(Error::Refused(
+                "only a folder can be recorded as /; give --as a file's path".into(),
+            )),
+            Ok((stat, folder)) => self.entry(
+                Found {
+                    folder: &folder,
+                    disk_name,
+                    name,
+                    stat,
+                    previous,
+                },
+                Some(branch),
+                stat.id.device,
+            ),
+            Err(cause) if name.is_empty() => Err(Error::on("back up", real)(cause)),
+            Err(cause) => self.feed.event(Event::LeftOut {
+                path: real.to_owned(),
+                cause: cause.to_string(),
+            }),
+        }
+    }
+
+    /// `device` is that of the source.
+    fn entry(&mut self, found: Found, branch: Option<&Branch>, device: u64) -> Result<()> {
+        match found.stat.kind {
+            None => Ok(()),
+            Some(EntryKind::Folder) => self.folder(found, branch, device),
+            Some(EntryKind::File) => self.file(found),
+            Some(_) => self.special(found),
+        }
+    }
+
+    fn folder(&mut self, found: Found, branch: Option<&Branch>, device: u64) -> Result<()> {
+        if self.pass.own_folders.contains(&found.stat.id) {
+            return Ok(());
+        }
+        if self.depth >= MAX_FOLDER_DEPTH {
+            return self.miss(&io::Error::other(format!(
+                "folders may nest at most {MAX_FOLDER_DEPTH} deep"
+            )));
+        }
+        let foreign = self.pass.options.one_file_system && found.stat.id.device != device;
+        let opened = (!foreign).then(|| {
+            let folder = found.folder.child(found.disk_name)?;
+            let meta = self
+                .pass
+                .owners
+                .meta(&Stat::of(&folder)?, Node::Open(folder.as_fd()).xattrs()?);
+            io::Result::Ok((folder.names()?, Arc::new(folder), meta))
+        });
+        let (meta, coverage) = match opened {
+            Some(Ok((names, folder, meta))) => {
+                if branch.is_some_and(|branch| branch.source.is_some())
+                    && names.iter().all(|name| name == b"lost+found")
+                {
+                    self.refuse_emptied(found.previous.as_ref(), &self.real_path())?;
+                }
+                let listing = self.enter(found.previous.as_ref())?;
+                (
+                    meta,
+                    self.contents(&folder, &names, listing, branch, device)?,
+                )
+            }
+            Some(Err(cause)) if found.name.is_empty() => {
+                return Err(Error::on("back up", &self.real_path())(cause));
+            }
+            Some(Err(cause)) if cause.kind() == io::ErrorKind::NotFound => {
+                return self.miss(&cause);
+            }
+            // The folder itself is recorded, with any sources that were named beneath it.
+            closed => {
+                let mut listing = self.enter(found.previous.as_ref())?;
+                if let Some(Err(cause)) = closed {
+                    self.miss(&cause)?;
+                }
+                for (name, child) in branch.iter().flat_map(|branch| &branch.children) {
+                    let previous = self.previous(&mut listing, name)?;
+                    self.below(name, |walker| walker.branch(name, child, previous))?;
+                }
+                (
+                    self.pass.owners.meta(&found.stat, Vec::new()),
+                    Coverage::Partial,
+                )
+            }
+        };
+        self.feed.event(Event::Leave {
+            name: found.name.to_vec(),
+            meta,
+            coverage,
+        })
+    }
+
+    fn refuse_emptied(&self, previous: Option<&Entry>, path: &Path) -> Result<()> {
+        let was_full = previous.is_some_and(|entry| {
+            entry.bytes() > 0 || entry.folder().is_some_and(|folder| folder.files > 0)
+        });
+        if was_full
+            && !self.pass.options.allow_empty
+            && self.pass.parent.is_some_and(|parent| parent.same_series)
+        {
+            let path = show_path(path);
+            return Err(Error::Refused(format!(
+                "{path} is empty, but was not last time; check that its disk is mounted, or use --allow-empty"
+            )));
+        }
+        Ok(())
+    }
+
+    fn contents(
+        &mut self,
+        folder: &Arc<Handle>,
+        names: &Names,
+        mut listing: Option<Listing>,
+        branch: Option<&Branch>,
+        device: u64,
+    ) -> Result<Coverage> {
+        if let Err(error) = self.rules.enter(&self.path, folder, names) {
+            self.pass.repo.warn(Warning::Note(format!(
+                "{error}; that file excludes nothing"
+            )));
+        }
+        let cache_tag = self
+            .pass
+            .options
+            .exclude_caches
+            .then(|| Rules::cache_tag(folder, names))
+            .flatten();
+        for name in names.iter() {
+            let previous = self.previous(&mut listing, name)?;
+            let branch = branch.and_then(|branch| branch.children.get(name));
+            self.below(name, |walker| {
+                let stat = if name.len() > MAX_NAME_BYTES {
+                    Err(io::ErrorKind::InvalidFilename.into())
+                } else {
+                    folder.stat(name)
+                };
+                let is_folder = stat.as_ref().is_ok_and(Stat::is_folder);
+                let named = branch.is_some_and(|branch| branch.source.is_some());
+                let excluded = !named
+                    && (cache_tag.is_some_and(|tag| tag != name)
+                        || walker
+                            .rules
+                            .excludes(&walker.path, walker.origin.length, is_folder));
+                match (stat, branch) {
+                    (_, Some(branch)) if excluded => walker.ancestor(name, branch, previous),
+                    _ if excluded => Ok(()),
+                    (Err(cause), _) => walker.miss(&cause),
+                    (Ok(stat), _) => walker.entry(
+                        Found {
+                            folder,
+                            disk_name: name,
+                            name,
+                            stat,
+                            previous,
+                        },
+                        branch,
+                        if named { stat.id.device } else { device },
+                    ),
+                }
+            })?;
+        }
+        self.rules.leave(&self.path);
+        Ok(if cache_tag.is_some() {
+            Coverage::Partial
+        } else {
+            Coverage::Whole
+        })
+    }
+
+    fn finished(&mut self, entry: Entry, previous: Option<&Entry>) -> Result<()> {
+        let change = change(&entry, previous).map(|action| (action, self.real_path()));
+        self.feed.event(Event::Entry(entry, change))
+    }
+
+    fn special(&mut self, found: Found) -> Result<()> {
+        let link = || {
+            found
+                .folder
+                .link_target(found.disk_name)
+                .map(|target| Body::Symlink { target })
+        };
+        let body = found.stat.special_body().map_or_else(link, Ok);
+        match body.and_then(|body| Ok((body, Node::Named(found.folder, found.disk_name).xattrs()?)))
+        {
+            Ok((body, xattrs)) => {
+                let entry = Entry::new(
+                    found.name.to_vec(),
+                    self.pass.owners.meta(&found.stat, xattrs),
+                    body,
+                );
+                self.finished(
+                    Entry {
+                        link: found.stat.link_group(),
+                        ..entry
+                    },
+                    found.previous.as_ref(),
+                )
+            }
+            Err(cause) => self.miss(&cause),
+        }
+    }
+
+    /// Whether a file is surely as the last snapshot has it, and all its chunks are still there.
+    fn is_untouched(&mut self, stat: &Stat, previous: &Entry) -> Result<bool> {
+        let (Some(parent), Body::File { content, stamp }) = (self.pass.parent, &previous.body)
+        else {
+            return Ok(false);
+        };
+        let tick = if stat.changed.nanos() == 0 {
+            COARSE_TICK_SECONDS
+        } else {
+            TICK_SECONDS
+        };
+        let same = (content.bytes, previous.meta.modified, *stamp)
+            == (stat.bytes, stat.modified, stat.stamp());
+        if self.pass.options.force
+            || !same
+            || stat.changed.plus_seconds(tick) > parent.snapshot.started
+        {
+            return Ok(false);
+        }
+        let mut present = true;
+        let mut look = |class, chunk: crate::repo::ChunkRef| {
+            present = present && self.pass.session.rely_on(class, &chunk.id)?;
+            Ok(())
+        };
+        let looked = if self.pass.parent_is_whole {
+            Ok(())
+        } else {
+            previous.each_chunk(self.pass.repo, &mut look)
+        };
+        Ok(self.forgive(looked)?.is_some() && present)
+    }
+
+    fn file(
+        &mut self,
+        Found {
+            folder,
+            disk_name,
+            name,
+            stat,
+            previous,
+        }: Found,
+    ) -> Result<()> {
+        if let Some(previous) = &previous
+            && self.is_untouched(&stat, previous)?
+        {
+            let meta = self.pass.owners.meta(&stat, previous.meta.xattrs.clone());
+            let entry = Entry {
+                link: stat.link_group(),
+                ..Entry::new(name.to_vec(), meta, previous.body.clone())
+            };
+            return self.finished(entry, Some(previous));
+        }
+        let unread = Unread {
+            folder: folder.clone(),
+            disk_name: disk_name.to_vec(),
+            name: name.to_vec(),
+            path: self.real_path(),
+            stat,
+            previous,
+        };
+        if stat.bytes <= SMALL_FILE_BYTES && !stat.may_have_holes() {
+            return self.feed.task(Task::Read(unread));
+        }
+        let end = unread.read(self.pass, |unread, file, stat| {
+            let mut previous = self.begin(unread.previous_content())?;
+            for extent in Extents::new(file, stat, 0..stat.bytes) {
+                if extent.hole_bytes > 0 {
+                    self.feed.event(Event::Hole(extent.hole_bytes))?;
+                }
+                self.cut(extent.data.start, Span(file, extent.data), &mut previous)?;
+            }
+            Ok(())
+        })?;
+        self.feed.event(end)
+    }
+
+    fn begin(&mut self, previous: Option<&Content>) -> Result<Previous<'a>> {
+        self.feed.event(Event::Begin(previous.cloned()))?;
+        Ok(Previous::new(self.pass.repo, previous))
+    }
+
+    /// Cuts data that begins at `offset` of its file into segments for the workers. Gives its end.
+    fn cut(
+        &mut self,
+        mut offset: u64,
+        data: impl Supply,
+        previous: &mut Previous,
+    ) -> Result<u64, Stop> {
+        let mut segments = Segments::new(&self.pass.repo.chunker, data);
+        loop {
+            let buffer = self.feed.buffer();
+            let start = buffer.len();
+            let lengths = segments.next(buffer)?;
+            if lengths.is_empty() {
+                return Ok(offset);
+            }
+            let earlier = previous.around(offset)?;
+            offset += lengths.iter().sum::<usize>() as u64;
+            self.feed.task(Task::Prepare {
+                start,
+                lengths,
+                earlier,
+            })?;
+        }
+    }
+
+    fn stream(&mut self, name: &[u8], previous: Option<Entry>) -> Result<()> {
+        let path = bytes_path(&self.path).to_owned();
+        let mut earlier = self.begin(previous.as_ref().and_then(Entry::content))?;
+        let stream = self.stream.take();
+        match stream.map_or(Ok(0), |stream| self.cut(0, stream, &mut earlier)) {
+            Ok(0) => self.refuse_emptied(previous.as_ref(), &path)?,
+            Ok(_) | Err(Stop::Grown) => {}
+            Err(Stop::File(cause)) => return Err(Error::on("back up", &path)(cause)),
+            Err(Stop::Run(error)) => return Err(error),
+        }
+        let meta: Meta = self
+            .pass
+            .owners
+            .invented(0o600, self.pass.options.time.unwrap_or_else(Time::now));
+        let entry = Entry::new(
+            name.to_vec(),
+            meta,
+            Body::File {
+                content: Content::default(),
+                stamp: FileStamp::default(),
+            },
+        );
+        self.feed.event(Event::End {
+            entry,
+            path,
+            previous,
+        })
+    }
+}

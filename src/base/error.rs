@@ -1,0 +1,89 @@
+//! The errors that end an operation.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::text;
+
+/// The result of an operation on a repository.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why an operation failed. Each message names the cause and the way out, and is safe to print.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// Nothing at this location looks like a repository.
+    #[error(
+        "there is no repository at {0}; check the location and that its disk is mounted, \
+         or make one with `dedup init`"
+    )]
+    NoRepository(String),
+    /// The repository is encrypted and no password was given.
+    #[error(
+        "a password is needed; set DEDUP_PASSWORD, or use --password-file or --password-command"
+    )]
+    PasswordNeeded,
+    /// No key of the repository opens with this password.
+    #[error("wrong password; try again, or use another of the repository's passwords")]
+    WrongPassword,
+    /// Stored bytes are missing or wrong, beyond what parity and second copies can mend.
+    #[error("{0}; run `dedup check` to see what is affected, then `dedup repair`")]
+    Damaged(String),
+    /// The repository holds something from a later release.
+    #[error("{0} is unknown to this release; upgrade dedup")]
+    Newer(String),
+    /// No snapshot, or more than one, fits the description.
+    #[error("{0}; `dedup snapshots` lists them")]
+    NoSnapshot(String),
+    /// The snapshot does not hold this path.
+    #[error(
+        "{0} is not in the snapshot; paths are absolute, and `dedup ls` or `dedup find` shows them"
+    )]
+    NoPath(String),
+    /// The request is unsafe, impossible or past a limit.
+    #[error("{0}")]
+    Refused(String),
+    /// The place that keeps the repository failed.
+    #[error(transparent)]
+    Store(#[from] crate::store::StoreError),
+    /// A local file or stream failed.
+    #[error("cannot {action}: {cause}")]
+    #[non_exhaustive]
+    Io {
+        /// What was being done, and to what.
+        action: String,
+        /// What the system said.
+        cause: Arc<io::Error>,
+    },
+    /// The [`Monitor`](crate::Monitor) asked to stop.
+    #[error("interrupted")]
+    Interrupted,
+}
+
+impl Error {
+    pub(crate) fn io(action: impl Into<String>, cause: impl Into<io::Error>) -> Self {
+        Self::Io {
+            action: action.into(),
+            cause: Arc::new(cause.into()),
+        }
+    }
+
+    /// Says which path of a snapshot is affected by damage.
+    pub(crate) fn at(self, path: &[u8]) -> Self {
+        match self {
+            Self::Damaged(cause) => {
+                Self::Damaged(format!("cannot read {}: {cause}", text::show(path)))
+            }
+            other => other,
+        }
+    }
+
+    /// For `map_err`: "cannot `verb` `path`: cause".
+    pub(crate) fn on<'a, E: Into<io::Error>>(
+        verb: &'a str,
+        path: &'a Path,
+    ) -> impl FnOnce(E) -> Self + 'a {
+        move |cause| Self::io(format!("{verb} {}", text::show_path(path)), cause)
+    }
+}

@@ -1,0 +1,11 @@
+//! Small types and helpers that every layer uses.
+
+pub(crate) mod error;
+pub(crate) mod id;
+pub(crate) mod lines;
+pub(crate) mod memory;
+pub(crate) mod monitor;
+pub(crate) mod text;
+pub(crate) mod threads;
+pub(crate) mod time;
+pub(crate) mod wire;

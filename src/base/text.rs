@@ -1,0 +1,66 @@
+//! Showing users' bytes without letting them act on a terminal.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+pub(crate) fn hex(bytes: &[u8]) -> String {
+    let digit = |value: u8| char::from(b"0123456789abcdef"[usize::from(value)]);
+    bytes
+        .iter()
+        .flat_map(|byte| [digit(byte >> 4), digit(byte & 15)])
+        .collect()
+}
+
+/// Escapes backslashes, control characters, marks that reorder text, and bytes that are not UTF-8.
+/// Different inputs give different results.
+pub(crate) fn show(bytes: &[u8]) -> String {
+    let mut shown = String::with_capacity(bytes.len());
+    for part in bytes.utf8_chunks() {
+        for letter in part.valid().chars() {
+            match letter {
+                '\\' => shown.push_str("\\\\"),
+                '\n' => shown.push_str("\\n"),
+                '\r' => shown.push_str("\\r"),
+                '\t' => shown.push_str("\\t"),
+                '\0'..='\x1f' | '\x7f' => shown += &format!("\\x{:02x}", u32::from(letter)),
+                '\u{80}'..='\u{9f}'
+                | '\u{61c}'
+                | '\u{200e}'
+                | '\u{200f}'
+                | '\u{2028}'..='\u{202e}'
+                | '\u{2066}'..='\u{2069}' => {
+                    shown.extend(letter.escape_unicode());
+                }
+                _ => shown.push(letter),
+            }
+        }
+        for byte in part.invalid() {
+            shown += &format!("\\x{byte:02x}");
+        }
+    }
+    shown
+}
+
+pub(crate) fn show_path(path: &Path) -> String {
+    show(path_bytes(path))
+}
+
+pub(crate) fn path_bytes(path: &Path) -> &[u8] {
+    path.as_os_str().as_bytes()
+}
+
+pub(crate) fn bytes_path(bytes: &[u8]) -> &Path {
+    Path::new(OsStr::from_bytes(bytes))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn nothing_that_acts_on_a_terminal_gets_through() {
+        assert_eq!(show(b"a\x1b[2J\n\xff\\"), "a\\x1b[2J\\n\\xff\\\\");
+        assert_eq!(show("é\u{9b}\u{202e}".as_bytes()), "é\\u{9b}\\u{202e}");
+    }
+}

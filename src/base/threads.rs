@@ -1,0 +1,105 @@
+//! Helpers for work on scoped threads.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::thread::{self, ScopedJoinHandle};
+
+use parking_lot::Mutex;
+
+use super::error::{Error, Result};
+
+/// Waits for a thread, and passes its panic on.
+pub(crate) fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
+    thread
+        .join()
+        .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+}
+
+/// Runs `work` on each item, starting them in order, and stops at the first error. Each thread has
+/// a state of its own from `start`.
+pub(crate) fn each<T: Sync, S>(
+    threads: usize,
+    items: &[T],
+    start: impl Fn() -> S + Sync,
+    work: impl Fn(&mut S, usize, &T) -> Result<()> + Sync,
+) -> Result<()> {
+    let next = AtomicUsize::new(0);
+    let failure = Failure::default();
+    let run = || {
+        let mut state = start();
+        loop {
+            let at = next.fetch_add(1, Ordering::Relaxed);
+            let Some(item) = items.get(at) else { break };
+            if let Err(error) = work(&mut state, at, item) {
+                failure.set(error);
+                next.store(items.len(), Ordering::Relaxed);
+            }
+        }
+    };
+    thread::scope(|scope| {
+        for _ in 1..threads.min(items.len()) {
+            scope.spawn(run);
+        }
+        run();
+    });
+    failure.check()
+}
+
+/// Maps items on several threads, keeping their order.
+pub(crate) fn map<T: Sync, R: Send>(
+    threads: usize,
+    items: &[T],
+    work: impl Fn(&T) -> Result<R> + Sync,
+) -> Result<Vec<R>> {
+    let results = Mutex::new(Vec::with_capacity(items.len()));
+    each(
+        threads,
+        items,
+        || (),
+        |(), at, item| {
+            let result = work(item)?;
+            results.lock().push((at, result));
+            Ok(())
+        },
+    )?;
+    let mut results = results.into_inner();
+    results.sort_unstable_by_key(|(at, _)| *at);
+    Ok(results.into_iter().map(|(_, result)| result).collect())
+}
+
+/// The first error of a group of threads. Later ones are its echoes.
+#[derive(Default)]
+pub(crate) struct Failure(std::sync::OnceLock<Error>);
+
+impl Failure {
+    pub(crate) fn set(&self, error: Error) {
+        self.0.get_or_init(|| error);
+    }
+
+    pub(crate) fn check(&self) -> Result<()> {
+        self.0.get().cloned().map_or(Ok(()), Err)
+    }
+
+    /// The error that made another thread hang up its queue.
+    pub(crate) fn cause(&self) -> Error {
+        self.0.get().cloned().unwrap_or(Error::Interrupted)
+    }
+}
+
+/// Large buffers that are handed back and used again, which saves their page faults.
+#[derive(Default)]
+pub(crate) struct Pool(Mutex<Vec<Vec<u8>>>);
+
+impl Pool {
+    pub(crate) fn take(&self, capacity: usize) -> Vec<u8> {
+        let mut buffer = self.0.lock().pop().unwrap_or_default();
+        buffer.clear();
+        buffer.reserve_exact(capacity);
+        buffer
+    }
+
+    pub(crate) fn give(&self, buffer: Vec<u8>) {
+        if buffer.capacity() > 0 {
+            self.0.lock().push(buffer);
+        }
+    }
+}

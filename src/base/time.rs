@@ -1,0 +1,82 @@
+//! Moments, over the whole range that a file system can hold.
+
+use std::fmt;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+const NANOS_PER_SECOND: u32 = 1_000_000_000;
+
+/// Seconds since 1970 began in UTC, plus nanoseconds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Time {
+    seconds: i64,
+    nanos: u32,
+}
+
+impl Time {
+    /// `None` if `nanos` is a second or more.
+    pub fn new(seconds: i64, nanos: u32) -> Option<Self> {
+        (nanos < NANOS_PER_SECOND).then_some(Self { seconds, nanos })
+    }
+
+    /// The system clock's time.
+    pub fn now() -> Self {
+        let since = SystemTime::now()
+            .duration_since(UNIX_EPOCH)
+            .unwrap_or_default();
+        Self {
+            seconds: since.as_secs() as i64,
+            nanos: since.subsec_nanos(),
+        }
+    }
+
+    /// Whole seconds, rounded down.
+    pub fn seconds(self) -> i64 {
+        self.seconds
+    }
+
+    /// Nanoseconds past [`Self::seconds`].
+    pub fn nanos(self) -> u32 {
+        self.nanos
+    }
+
+    pub(crate) fn plus_seconds(self, seconds: i64) -> Self {
+        Self {
+            seconds: self.seconds.saturating_add(seconds),
+            ..self
+        }
+    }
+
+    pub(crate) fn from_timestamp(moment: jiff::Timestamp) -> Self {
+        let (nanos, second) = (moment.as_nanosecond(), i128::from(NANOS_PER_SECOND));
+        Self {
+            seconds: nanos.div_euclid(second) as i64,
+            nanos: nanos.rem_euclid(second) as u32,
+        }
+    }
+
+    /// `None` outside the years -9999 to 9999.
+    pub(crate) fn timestamp(self) -> Option<jiff::Timestamp> {
+        jiff::Timestamp::new(self.seconds, self.nanos as i32).ok()
+    }
+
+    /// The local date and time, to the second.
+    pub(crate) fn local(self) -> String {
+        match self.timestamp() {
+            Some(moment) => moment
+                .to_zoned_datetime(jiff::tz::TimeZone::system())
+                .strftime("%Y-%m-%d %H:%M:%S")
+                .to_string(),
+            None => format!("@{}", self.seconds),
+        }
+    }
+}
+
+/// RFC 3339 in UTC, or `@SECONDS.NANOS` for a year that it cannot express.
+impl fmt::Display for Time {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.timestamp() {
+            Some(moment) => moment.fmt(f),
+            None => write!(f, "@{}.{:09}", self.seconds, self.nanos),
+        }
+    }
+}

@@ -1,0 +1,5 @@
+//! Looking into snapshots. Only metadata is read.
+
+mod list;
+
+pub use self::list::{Entries, EntryInfo};

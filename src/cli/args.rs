@@ -1,0 +1,230 @@
+//! Values and groups of flags that several commands take.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use clap::ValueEnum;
+
+use crate::base::error::Result;
+use crate::base::lines::Text;
+use crate::base::text::bytes_path;
+use crate::base::time::Time;
+use crate::codec::Level;
+use crate::repo::Repository;
+use crate::snapshot::{Narrowing, Snapshot, parse_time, select};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub(super) enum LevelArg {
+    None,
+    Fast,
+    Default,
+    Strong,
+    Max,
+}
+
+impl From<LevelArg> for Level {
+    fn from(level: LevelArg) -> Self {
+        match level {
+            LevelArg::None => Self::None,
+            LevelArg::Fast => Self::Fast,
+            LevelArg::Default => Self::Default,
+            LevelArg::Strong => Self::Strong,
+            LevelArg::Max => Self::Max,
+        }
+    }
+}
+
+/// The name of a choice, as it is typed.
+pub(super) fn spelling(choice: &impl ValueEnum) -> String {
+    choice
+        .to_possible_value()
+        .map(|value| value.get_name().to_owned())
+        .unwrap_or_default()
+}
+
+pub(super) fn time(text: &str) -> Result<Time, String> {
+    parse_time(text)
+        .map(|(first, _)| first)
+        .ok_or_else(|| "write it as 2025-01-31, '2025-01-31 18:00' or 2025-01-31T18:00:00Z".into())
+}
+
+/// Bytes a second, with an optional unit.
+pub(super) fn rate(text: &str) -> Result<u64, String> {
+    let lower = text.to_ascii_lowercase();
+    let lower = lower.trim_end_matches("/s").trim_end_matches('b');
+    let (number, unit) = lower.split_at(
+        lower
+            .find(|letter: char| letter.is_ascii_alphabetic())
+            .unwrap_or(lower.len()),
+    );
+    let units = [
+        ("", 1),
+        ("k", 1000),
+        ("m", 1_000_000),
+        ("g", 1_000_000_000),
+        ("ki", 1 << 10),
+        ("mi", 1 << 20),
+        ("gi", 1 << 30),
+    ];
+    let scale = units
+        .iter()
+        .find(|(name, _)| *name == unit)
+        .map(|&(_, scale)| f64::from(scale));
+    let bytes = number
+        .trim()
+        .parse::<f64>()
+        .ok()
+        .zip(scale)
+        .map(|(number, scale)| number * scale);
+    bytes
+        .filter(|&bytes| bytes >= 1000.0)
+        .map(|bytes| bytes as u64)
+        .ok_or_else(|| "give at least 1k bytes a second, as in 500k or 10M".into())
+}
+
+/// `SNAP` or `SNAP:PATH`.
+#[derive(Clone, Debug)]
+pub(super) struct Spot {
+    pub(super) snapshot: String,
+    pub(super) path: Option<PathBuf>,
+}
+
+impl From<OsString> for Spot {
+    /// A time has colons of its own, so the path begins at the first colon that leaves a whole one.
+    fn from(text: OsString) -> Self {
+        let bytes = text.as_bytes();
+        let is_time =
+            |bytes: &[u8]| str::from_utf8(bytes).is_ok_and(|text| parse_time(text).is_some());
+        let colons = || (0..bytes.len()).filter(|&at| bytes[at] == b':');
+        let split = if is_time(bytes) {
+            None
+        } else {
+            colons()
+                .take(4)
+                .filter(|&at| is_time(&bytes[..at]))
+                .last()
+                .or(colons().next())
+        };
+        let (snapshot, path) =
+            split.map_or((bytes, None), |at| (&bytes[..at], Some(&bytes[at + 1..])));
+        Self {
+            snapshot: String::from_utf8_lossy(snapshot).into_owned(),
+            path: path
+                .filter(|path| !path.is_empty())
+                .map(|path| bytes_path(path).to_owned()),
+        }
+    }
+}
+
+impl Spot {
+    /// The path, or `/`.
+    pub(super) fn path(&self) -> &Path {
+        self.path.as_deref().unwrap_or(Path::new("/"))
+    }
+}
+
+#[derive(clap::Args, Clone, Debug, Default)]
+#[command(next_help_heading = "Choosing snapshots")]
+pub(super) struct Narrow {
+    /// Only snapshots of this host
+    #[arg(long)]
+    host: Option<String>,
+    /// Only snapshots with this tag; repeat it to ask for several
+    #[arg(long = "tag", value_name = "TAG")]
+    tags: Vec<String>,
+    /// Only snapshots with this label, or with these comma-separated paths and no label
+    #[arg(long)]
+    label: Option<String>,
+}
+
+impl Narrow {
+    pub(super) fn narrowing(&self) -> Narrowing {
+        Narrowing {
+            host: self.host.clone(),
+            label: self.label.clone(),
+            tags: self.tags.clone(),
+        }
+    }
+
+    /// The snapshots that these flags let through, oldest first.
+    pub(super) fn all(&self, repo: &Repository) -> Result<Vec<Snapshot>> {
+        let narrowing = self.narrowing();
+        Ok(repo
+            .snapshots()?
+            .into_iter()
+            .filter(|snapshot| narrowing.admits(snapshot))
+            .collect())
+    }
+
+    pub(super) fn one(&self, repo: &Repository, wanted: &str) -> Result<Snapshot> {
+        select(&self.all(repo)?, wanted, repo.monitor()).cloned()
+    }
+}
+
+#[derive(clap::Args, Clone, Debug, Default)]
+pub(super) struct Excludes {
+    /// Leave out what matches this pattern, in gitignore syntax
+    #[arg(long = "exclude", value_name = "GLOB")]
+    patterns: Vec<String>,
+    /// Read such patterns from a file, one on each line
+    #[arg(long = "exclude-file", value_name = "FILE")]
+    files: Vec<PathBuf>,
+}
+
+impl Excludes {
+    /// The files' patterns come first, so that the flags' have the last word.
+    pub(super) fn load(&self) -> Result<Vec<String>> {
+        let mut patterns = Vec::new();
+        for path in &self.files {
+            let text = Text::load(path)?;
+            let lines = text.as_str().map_err(|cause| cause.within(path))?.lines();
+            patterns.extend(
+                lines
+                    .filter(|line| !line.trim().is_empty() && !line.starts_with('#'))
+                    .map(str::to_owned),
+            );
+        }
+        patterns.extend_from_slice(&self.patterns);
+        Ok(patterns)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn colons_of_times_and_of_paths_are_told_apart() {
+        for (text, snapshot, path) in [
+            ("latest", "latest", "/"),
+            ("latest:/a:b", "latest", "/a:b"),
+            ("2025-01-31:/a", "2025-01-31", "/a"),
+            ("2025-01-31 18:00", "2025-01-31 18:00", "/"),
+            (
+                "2025-01-31T18:00:05+01:00:/a:b",
+                "2025-01-31T18:00:05+01:00",
+                "/a:b",
+            ),
+        ] {
+            let spot = Spot::from(OsString::from(text));
+            assert_eq!(
+                (&spot.snapshot[..], spot.path()),
+                (snapshot, Path::new(path))
+            );
+        }
+    }
+
+    #[test]
+    fn rates_take_units() {
+        assert_eq!(
+            [rate("500k"), rate("1.5MB/s"), rate("2MiB")],
+            [Ok(500_000), Ok(1_500_000), Ok(2 << 20)]
+        );
+        assert!(
+            ["", "5", "fast", "-1k", "1x"]
+                .iter()
+                .all(|text| rate(text).is_err())
+        );
+    }
+}

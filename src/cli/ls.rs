@@ -1,0 +1,130 @@
+//! `dedup ls`
+
+use super::args::{Narrow, Spot};
+use super::context::Context;
+use super::json;
+use super::status::{Outcome, Status};
+use crate::base::error::Error;
+use crate::base::monitor::Warning;
+use crate::base::text::{path_bytes, show};
+use crate::snapshot::{Body, Entry, EntryKind, Owner};
+
+/// List a folder of a snapshot
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  dedup ls -l latest:/home")]
+pub(super) struct Args {
+    /// `latest`, the start of an id, or a date or time; then the folder
+    #[arg(value_name = "SNAP[:PATH]", default_value = "latest")]
+    spot: Spot,
+    /// Show permissions, owner, size and time
+    #[arg(short, long)]
+    long: bool,
+    /// List everything beneath too, with full paths
+    #[arg(short = 'R', long)]
+    recursive: bool,
+    #[command(flatten)]
+    narrow: Narrow,
+}
+
+/// As in `drwxr-xr-x`.
+pub(super) fn permissions(entry: &Entry) -> String {
+    let kind = match entry.kind() {
+        EntryKind::File => '-',
+        EntryKind::Folder => 'd',
+        EntryKind::Symlink => 'l',
+        EntryKind::Fifo => 'p',
+        EntryKind::CharDevice => 'c',
+        EntryKind::BlockDevice => 'b',
+    };
+    let has = |bit: u32| entry.meta.mode & bit != 0;
+    let triples = [
+        (6, 0o4000, ['S', 's']),
+        (3, 0o2000, ['S', 's']),
+        (0, 0o1000, ['T', 't']),
+    ]
+    .map(|(shift, special, marks)| {
+        let run = usize::from(has(1 << shift));
+        [
+            if has(4 << shift) { 'r' } else { '-' },
+            if has(2 << shift) { 'w' } else { '-' },
+            if has(special) {
+                marks[run]
+            } else {
+                ['-', 'x'][run]
+            },
+        ]
+    });
+    std::iter::once(kind)
+        .chain(triples.into_iter().flatten())
+        .collect()
+}
+
+/// One line of `ls -l`, for an entry that is shown as `name`.
+pub(super) fn long_line(entry: &Entry, name: &str) -> String {
+    let owner = |owner: &Owner| {
+        if owner.name.is_empty() {
+            owner.id.to_string()
+        } else {
+            show(&owner.name)
+        }
+    };
+    let (size, target) = match &entry.body {
+        Body::CharDevice { major, minor } | Body::BlockDevice { major, minor } => {
+            (format!("{major}, {minor}"), String::new())
+        }
+        Body::Symlink { target } => (target.len().to_string(), format!(" -> {}", show(target))),
+        _ => (entry.bytes().to_string(), String::new()),
+    };
+    let (user, group, time) = (
+        owner(&entry.meta.user),
+        owner(&entry.meta.group),
+        entry.meta.modified.local(),
+    );
+    format!(
+        "{} {user:8} {group:8} {size:>12} {time:19} {name}{target}",
+        permissions(entry)
+    )
+}
+
+impl Args {
+    pub(super) fn run(self, context: &Context) -> Outcome {
+        let repo = context.open()?;
+        let entries = repo.list(
+            &self.narrow.one(&repo, &self.spot.snapshot)?,
+            self.spot.path(),
+        )?;
+        let (mut output, mut status) = (context.output(), Status::Done);
+        for info in if self.recursive {
+            entries.recursive()
+        } else {
+            entries
+        } {
+            let info = match info {
+                Err(error @ Error::Damaged(_)) => {
+                    repo.warn(Warning::Unreadable(error));
+                    status = Status::Damage;
+                    continue;
+                }
+                info => info?,
+            };
+            let path = path_bytes(&info.path);
+            let name = || {
+                show(if self.recursive {
+                    path
+                } else {
+                    &info.entry.name
+                })
+            };
+            match (context.globals.json, self.long) {
+                (true, _) => output.json_item(&json::entry(path, &info.entry)),
+                (false, true) => output.line(long_line(&info.entry, &name())),
+                (false, false) => output.line(name()),
+            }?;
+        }
+        if context.globals.json {
+            output.end_array()?;
+        }
+        output.finish()?;
+        Ok(status)
+    }
+}

@@ -1,0 +1,136 @@
+//! `dedup restore`
+
+use std::path::PathBuf;
+
+use serde_json::json;
+
+use super::args::{Excludes, Narrow, Spot};
+use super::context::Context;
+use super::output::{count, size};
+use super::status::{Outcome, Status};
+use crate::restore::{Overwrite, RestoreOptions, RestoreSummary};
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum OverwriteArg {
+    /// Any that differs from the snapshot's
+    Changed,
+    /// Only those last modified before the snapshot's was
+    Older,
+    /// None
+    Never,
+}
+
+/// Bring files back, writing only what differs
+#[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  dedup restore latest:/home/docs --to docs\n  dedup restore 2025-01-31 --to / --include '*.odt' --dry-run"
+)]
+pub(super) struct Args {
+    /// `latest`, the start of an id, or a date or time; then the file or folder
+    #[arg(value_name = "SNAP[:PATH]")]
+    spot: Spot,
+    /// Where a folder's contents, a file, or with no PATH the full paths go
+    #[arg(long, value_name = "DIR")]
+    to: PathBuf,
+    /// Restore only what matches this pattern, in gitignore syntax
+    #[arg(long = "include", value_name = "GLOB")]
+    includes: Vec<String>,
+    #[command(flatten)]
+    excludes: Excludes,
+    /// Delete what the snapshot lacks, except what is or was excluded
+    #[arg(long)]
+    delete: bool,
+    /// Which existing files may be replaced
+    #[arg(long, value_name = "WHICH", default_value = "changed")]
+    overwrite: OverwriteArg,
+    /// Trust size and modification time instead of comparing content
+    #[arg(long)]
+    quick: bool,
+    /// Set owners by their recorded ids, not by their names
+    #[arg(long)]
+    numeric_owner: bool,
+    /// Say what would change, and change nothing
+    #[arg(short = 'n', long)]
+    dry_run: bool,
+    #[command(flatten)]
+    narrow: Narrow,
+}
+
+impl Args {
+    pub(super) fn run(self, context: &Context) -> Outcome {
+        let options = RestoreOptions {
+            includes: self.includes,
+            excludes: self.excludes.load()?,
+            delete: self.delete,
+            overwrite: match self.overwrite {
+                OverwriteArg::Changed => Overwrite::Changed,
+                OverwriteArg::Older => Overwrite::Older,
+                OverwriteArg::Never => Overwrite::Never,
+            },
+            quick: self.quick,
+            numeric_owner: self.numeric_owner,
+            dry_run: self.dry_run,
+        };
+        if self.dry_run && !context.globals.quiet {
+            context.terminal.list_items();
+        }
+        let repo = context.open()?;
+        let snapshot = self.narrow.one(&repo, &self.spot.snapshot)?;
+        let summary = repo.restore(&snapshot, self.spot.path(), &self.to, &options)?;
+
+        let RestoreSummary {
+            files_unchanged,
+            files_fixed,
+            files_written,
+            kept,
+            deleted,
+            left_out,
+            lost,
+            metadata_not_set,
+            bytes_written,
+            bytes_fetched,
+        } = summary;
+        let json = json!({
+            "id": snapshot.id.to_string(), "dry_run": self.dry_run,
+            "files_unchanged": files_unchanged, "files_fixed": files_fixed, "files_written": files_written,
+            "kept": kept, "deleted": deleted, "left_out": left_out, "lost": lost, "metadata_not_set": metadata_not_set,
+            "bytes_written": bytes_written, "bytes_fetched": bytes_fetched,
+        });
+        let mut files = format!(
+            "Files: {files_written} written, {files_fixed} fixed, {files_unchanged} left as they were"
+        );
+        for (number, what) in [
+            (kept, "kept by --overwrite"),
+            (deleted, "deleted"),
+            (left_out, "left out"),
+        ] {
+            if number > 0 {
+                files += &format!(", {number} {what}");
+            }
+        }
+        let data = format!(
+            "Data:  {} written, {} fetched",
+            size(bytes_written),
+            size(bytes_fetched)
+        );
+        let last = if self.dry_run {
+            "Dry run: nothing was changed".to_owned()
+        } else {
+            format!(
+                "Restored from snapshot {:.8} of {}",
+                snapshot.id,
+                snapshot.time.local()
+            )
+        };
+        context.summarise(&json, &[files, data, last])?;
+        if lost > 0 {
+            context.terminal.error(&format_args!("{} could not be restored, because the repository is damaged; run `dedup check`, then `dedup repair`", count(lost, "path")));
+            return Ok(Status::Damage);
+        }
+        Ok(if left_out > 0 {
+            Status::LeftOut
+        } else {
+            Status::Done
+        })
+    }
+}

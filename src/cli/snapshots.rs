@@ -1,0 +1,78 @@
+//! `dedup snapshots`
+
+use super::args::Narrow;
+use super::context::Context;
+use super::json;
+use super::output::size;
+use super::status::{Outcome, Status};
+use crate::base::text::{show, show_path};
+use crate::snapshot::Snapshot;
+
+/// A table shows this many of a snapshot's paths.
+const SHOWN_PATHS: usize = 4;
+
+/// List the snapshots, oldest first
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  dedup snapshots --host laptop")]
+pub(super) struct Args {
+    #[command(flatten)]
+    narrow: Narrow,
+}
+
+/// What a snapshot is of: its label, if it has one, and its paths.
+pub(super) fn subject(snapshot: &Snapshot) -> String {
+    let mut words: Vec<String> = snapshot
+        .label()
+        .map(|label| format!("{}:", show(label.as_bytes())))
+        .into_iter()
+        .collect();
+    words.extend(snapshot.paths().take(SHOWN_PATHS).map(show_path));
+    words.extend(
+        (snapshot.paths.len() > SHOWN_PATHS)
+            .then(|| format!("and {} more", snapshot.paths.len() - SHOWN_PATHS)),
+    );
+    words.join(" ")
+}
+
+impl Args {
+    pub(super) fn run(self, context: &Context) -> Outcome {
+        let snapshots = self.narrow.all(&context.open()?)?;
+        let mut output = context.output();
+        if context.globals.json {
+            snapshots
+                .iter()
+                .try_for_each(|snapshot| output.json_item(&json::snapshot(snapshot)))?;
+            output.end_array()?;
+        } else if snapshots.is_empty() {
+            context
+                .terminal
+                .note("No snapshots. `dedup backup PATH` makes one.");
+        } else {
+            let row = |snapshot: &Snapshot| {
+                [
+                    format!("{:.8}", snapshot.id),
+                    snapshot.time.local(),
+                    show(snapshot.host.as_bytes()),
+                    snapshot.files().to_string(),
+                    size(snapshot.bytes()),
+                    size(snapshot.tally.written.stored_bytes),
+                    show(snapshot.tags.join(",").as_bytes()),
+                    subject(snapshot)
+                        + if snapshot.incomplete {
+                            " (incomplete)"
+                        } else {
+                            ""
+                        },
+                ]
+            };
+            output.table(
+                [
+                    "ID", "TIME", "HOST", ">FILES", ">SIZE", ">ADDED", "TAGS", "PATHS",
+                ],
+                &snapshots.iter().map(row).collect::<Vec<_>>(),
+            )?;
+        }
+        output.finish()?;
+        Ok(Status::Done)
+    }
+}

@@ -1,0 +1,143 @@
+//! Files under construction, which take their real name whole or not at all.
+
+use std::fs::File;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use rustix::fs::{self as sys, AtFlags, Mode, OFlags};
+
+use super::{Handle, Node};
+use crate::base::id::from_hex;
+use crate::snapshot::Body;
+
+const PREFIX: &str = ".dedup-";
+const SUFFIX: &str = ".part";
+
+/// A file, link or device under a temporary name. Dropping it deletes it.
+pub(crate) struct Draft {
+    folder: Arc<Handle>,
+    /// Empty once it is published.
+    name: Vec<u8>,
+}
+
+impl Draft {
+    /// Whether a name is that of a draft, which a killed run may have left.
+    pub(crate) fn is_leftover(name: &[u8]) -> bool {
+        let middle = str::from_utf8(name)
+            .ok()
+            .and_then(|name| name.strip_prefix(PREFIX)?.strip_suffix(SUFFIX));
+        middle.and_then(from_hex::<12>).is_some()
+    }
+
+    fn make<T>(
+        folder: &Arc<Handle>,
+        make: impl Fn(&[u8]) -> io::Result<T>,
+    ) -> io::Result<(Self, T)> {
+        static COUNT: AtomicU64 = AtomicU64::new(0);
+        static PROCESS: std::sync::LazyLock<u32> = std::sync::LazyLock::new(std::process::id);
+        let mut tries = 0;
+        loop {
+            let name = format!(
+                "{PREFIX}{:08x}{:016x}{SUFFIX}",
+                *PROCESS,
+                COUNT.fetch_add(1, Ordering::Relaxed)
+            )
+            .into_bytes();
+            match make(&name) {
+                Err(cause) if cause.kind() == io::ErrorKind::AlreadyExists && tries < 100 => {
+                    tries += 1
+                }
+                made => {
+                    return made.map(|made| {
+                        (
+                            Self {
+                                folder: folder.clone(),
+                                name,
+                            },
+                            made,
+                        )
+                    });
+                }
+            }
+        }
+    }
+
+    pub(crate) fn file(folder: &Arc<Handle>) -> io::Result<(Self, File)> {
+        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+        Self::make(folder, |name| {
+            Ok(sys::openat(folder, name, flags, Mode::RUSR | Mode::WUSR)?.into())
+        })
+    }
+
+    /// Makes a symlink, FIFO or device.
+    pub(crate) fn special(folder: &Arc<Handle>, body: &Body) -> io::Result<Self> {
+        let made = Self::make(folder, |name| match body {
+            Body::Symlink { target } => Ok(sys::symlinkat(&target[..], folder, name)?),
+            _ => make_node(folder, name, body),
+        });
+        made.map(|(draft, ())| draft)
+    }
+
+    pub(crate) fn hard_link(
+        folder: &Arc<Handle>,
+        from: &Handle,
+        from_name: &[u8],
+    ) -> io::Result<Self> {
+        Self::make(folder, |name| {
+            Ok(sys::linkat(
+                from,
+                from_name,
+                folder,
+                name,
+                AtFlags::empty(),
+            )?)
+        })
+        .map(|(draft, ())| draft)
+    }
+
+    pub(crate) fn node(&self) -> Node<'_> {
+        Node::Named(&self.folder, &self.name)
+    }
+
+    /// Gives it its real name, in place of any file or link that has it.
+    pub(crate) fn publish(mut self, name: &[u8]) -> io::Result<()> {
+        sys::renameat(&self.folder, &self.name[..], &self.folder, name)?;
+        self.name.clear();
+        Ok(())
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        if !self.name.is_empty() {
+            // The failure that led here is the one to report, and the next restore clears leftovers.
+            drop(self.folder.remove_file(&self.name));
+        }
+    }
+}
+
+#[cfg(not(target_vendor = "apple"))]
+fn make_node(folder: &Handle, name: &[u8], body: &Body) -> io::Result<()> {
+    let (kind, device) = match *body {
+        Body::CharDevice { major, minor } => {
+            (sys::FileType::CharacterDevice, sys::makedev(major, minor))
+        }
+        Body::BlockDevice { major, minor } => {
+            (sys::FileType::BlockDevice, sys::makedev(major, minor))
+        }
+        _ => (sys::FileType::Fifo, 0),
+    };
+    Ok(sys::mknodat(
+        folder,
+        name,
+        kind,
+        Mode::RUSR | Mode::WUSR,
+        device,
+    )?)
+}
+
+#[cfg(target_vendor = "apple")]
+fn make_node(_: &Handle, _: &[u8], _: &Body) -> io::Result<()> {
+    Err(io::ErrorKind::Unsupported.into())
+}

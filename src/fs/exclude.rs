@@ -1,0 +1,167 @@
+//! Choosing paths by patterns in gitignore syntax.
+
+use std::io::Read;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use ignore::gitignore::{Gitignore, GitignoreBuilder};
+
+use super::{Handle, Names, Stat};
+use crate::base::error::{Error, Result};
+use crate::base::lines::Text;
+use crate::base::text::{bytes_path, show, show_path};
+use crate::snapshot::EntryKind;
+
+/// A folder's own patterns.
+pub(crate) const IGNORE_FILE: &[u8] = b".dedupignore";
+const CACHE_TAG: &[u8] = b"CACHEDIR.TAG";
+const CACHE_SIGNATURE: &[u8; 43] = b"Signature: 8a477f597d28d172789f06886806bc55";
+
+/// A list of patterns, of which the last that matches decides.
+pub(crate) struct Patterns {
+    matcher: Gitignore,
+    lines: Vec<(String, AtomicBool)>,
+}
+
+impl Patterns {
+    pub(crate) fn new<'a>(lines: impl IntoIterator<Item = &'a str>) -> Result<Self> {
+        let lines: Vec<&str> = lines
+            .into_iter()
+            .filter(|line| !line.trim().is_empty() && !line.starts_with('#'))
+            .collect();
+        let bad = |cause: ignore::Error| {
+            Error::Refused(format!(
+                "bad pattern: {}; patterns use gitignore syntax",
+                show(cause.to_string().as_bytes())
+            ))
+        };
+        let mut builder = GitignoreBuilder::new(".");
+        for (number, line) in lines.iter().enumerate() {
+            // A match carries its pattern's "file", which here holds the pattern's number.
+            let line = line
+                .strip_prefix('.')
+                .filter(|rest| rest.starts_with('/'))
+                .unwrap_or(line);
+            builder
+                .add_line(Some(PathBuf::from(number.to_string())), line)
+                .map_err(bad)?;
+        }
+        let lines = lines
+            .into_iter()
+            .map(|line| (line.to_owned(), AtomicBool::new(false)))
+            .collect();
+        Ok(Self {
+            matcher: builder.build().map_err(bad)?,
+            lines,
+        })
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.lines.is_empty()
+    }
+
+    /// Whether an absolute path is matched (`true`) or exempted with `!` (`false`). An anchored
+    /// pattern is tried against what follows each of the `roots`, which are lengths of its prefixes.
+    pub(crate) fn verdict(&self, path: &[u8], roots: &[usize], is_folder: bool) -> Option<bool> {
+        if self.is_empty() {
+            return None;
+        }
+        let tails = roots
+            .iter()
+            .filter_map(|&root| path.get(root..)?.strip_prefix(b"/"));
+        let matches = tails.filter_map(|tail| {
+            let glob = *self.matcher.matched(bytes_path(tail), is_folder).inner()?;
+            Some((
+                glob.from()?.to_str()?.parse::<usize>().ok()?,
+                !glob.is_whitelist(),
+            ))
+        });
+        let (number, matched) = matches.max()?;
+        self.lines[number].1.store(true, Ordering::Relaxed);
+        Some(matched)
+    }
+
+    /// The patterns that have decided nothing so far.
+    pub(crate) fn unused(&self) -> Vec<String> {
+        self.lines
+            .iter()
+            .filter(|(_, used)| !used.load(Ordering::Relaxed))
+            .map(|(line, _)| line.clone())
+            .collect()
+    }
+}
+
+/// What is excluded at one point of a walk: by the run's patterns first, then by the `.dedupignore`
+/// files of the open folders, the innermost first.
+pub(crate) struct Rules<'a> {
+    patterns: &'a Patterns,
+    /// With the length of each one's folder's path.
+    files: Vec<(usize, Patterns)>,
+}
+
+impl<'a> Rules<'a> {
+    pub(crate) fn new(patterns: &'a Patterns) -> Self {
+        Self {
+            patterns,
+            files: Vec::new(),
+        }
+    }
+
+    /// Takes in a folder's `.dedupignore`, if it has one. `path` is the folder's, empty for `/`.
+    pub(crate) fn enter(&mut self, path: &[u8], folder: &Handle, names: &Names) -> Result<()> {
+        if names.position(IGNORE_FILE).is_none() {
+            return Ok(());
+        }
+        let shown = bytes_path(path).join(bytes_path(IGNORE_FILE));
+        let file = regular_file(folder, IGNORE_FILE).map_err(Error::on("read", &shown))?;
+        let text = Text::read(file).map_err(|cause| cause.within(&shown))?;
+        let patterns = Patterns::new(text.as_str().map_err(|cause| cause.within(&shown))?.lines());
+        self.files.push((
+            path.len(),
+            patterns.map_err(|error| Error::Refused(format!("{}: {error}", show_path(&shown))))?,
+        ));
+        Ok(())
+    }
+
+    pub(crate) fn leave(&mut self, path: &[u8]) {
+        self.files.pop_if(|(length, _)| *length == path.len());
+    }
+
+    /// `source` is the length of the path of the source that `path` lies in.
+    pub(crate) fn excludes(&self, path: &[u8], source: usize, is_folder: bool) -> bool {
+        let by_files = || {
+            self.files
+                .iter()
+                .rev()
+                .find_map(|(root, patterns)| patterns.verdict(path, &[*root], is_folder))
+        };
+        self.patterns
+            .verdict(path, &[0, source], is_folder)
+            .or_else(by_files)
+            .unwrap_or(false)
+    }
+
+    /// The name of the tag by which a folder declares itself a cache, if it does.
+    pub(crate) fn cache_tag(folder: &Handle, names: &Names) -> Option<&'static [u8]> {
+        names.position(CACHE_TAG)?;
+        let mut start = [0; CACHE_SIGNATURE.len()];
+        // A tag that cannot be read excludes nothing, and is reported when its own turn comes.
+        regular_file(folder, CACHE_TAG)
+            .and_then(|mut file| file.read_exact(&mut start))
+            .ok()?;
+        (start == *CACHE_SIGNATURE).then_some(CACHE_TAG)
+    }
+}
+
+fn regular_file(folder: &Handle, name: &[u8]) -> std::io::Result<std::fs::File> {
+    let irregular = || std::io::Error::other("it is not a regular file");
+    if folder.stat(name)?.kind != Some(EntryKind::File) {
+        return Err(irregular());
+    }
+    let file = folder.file(name)?;
+    if Stat::of(&file)?.kind == Some(EntryKind::File) {
+        Ok(file)
+    } else {
+        Err(irregular())
+    }
+}

@@ -1,0 +1,111 @@
+//! Finding the holes in a sparse file, so that they need not be read.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+
+use super::Stat;
+
+/// A stretch of data, and the hole before it. Either may be empty.
+pub(crate) struct Extent {
+    pub(crate) hole_bytes: u64,
+    pub(crate) data: Range<u64>,
+}
+
+/// The extents of a range of a file, in order.
+pub(crate) struct Extents<'a> {
+    file: &'a File,
+    rest: Range<u64>,
+    sparse: bool,
+}
+
+impl<'a> Extents<'a> {
+    pub(crate) fn new(file: &'a File, stat: &Stat, range: Range<u64>) -> Self {
+        Self {
+            file,
+            rest: range,
+            sparse: stat.may_have_holes(),
+        }
+    }
+}
+
+impl Iterator for Extents<'_> {
+    type Item = Extent;
+
+    fn next(&mut self) -> Option<Extent> {
+        if self.rest.is_empty() {
+            return None;
+        }
+        let Range { start, end } = self.rest;
+        // Where holes cannot be found, reading everything gives the same bytes.
+        let data = self
+            .sparse
+            .then(|| next_data(self.file, start))
+            .flatten()
+            .unwrap_or(start..end);
+        let data_start = data.start.clamp(start, end);
+        let data = data_start..if data.end > data_start {
+            data.end.min(end)
+        } else {
+            end
+        };
+        self.rest.start = data.end;
+        Some(Extent {
+            hole_bytes: data.start - start,
+            data,
+        })
+    }
+}
+
+#[cfg(any(target_os = "linux", target_os = "freebsd", target_vendor = "apple"))]
+fn next_data(file: &File, from: u64) -> Option<Range<u64>> {
+    use rustix::fs::{SeekFrom, seek};
+    match seek(file, SeekFrom::Data(from)) {
+        Ok(start) => Some(start..seek(file, SeekFrom::Hole(start)).ok()?),
+        Err(rustix::io::Errno::NXIO) => Some(u64::MAX..u64::MAX),
+        Err(_) => None,
+    }
+}
+
+#[cfg(not(any(target_os = "linux", target_os = "freebsd", target_vendor = "apple")))]
+fn next_data(_: &File, _: u64) -> Option<Range<u64>> {
+    None
+}
+
+/// Reads a range of a file, whatever the file's own position.
+pub(crate) struct Span<'a>(pub(crate) &'a File, pub(crate) Range<u64>);
+
+impl Span<'_> {
+    /// Appends the range to `buffer`, or as much as the file has.
+    pub(crate) fn append_to(mut self, buffer: &mut Vec<u8>) -> io::Result<()> {
+        let end = buffer.len() + (self.1.end - self.1.start) as usize;
+        buffer.reserve(end - buffer.len());
+        while buffer.len() < end {
+            let wanted = end - buffer.len();
+            let count = match rustix::io::pread(
+                self.0,
+                &mut buffer.spare_capacity_mut()[..wanted],
+                self.1.start,
+            ) {
+                Ok((filled, _)) => filled.len(),
+                Err(rustix::io::Errno::INTR) => continue,
+                Err(cause) => return Err(cause.into()),
+            };
+            if count == 0 {
+                break;
+            }
+            // SAFETY: the system call has just initialised `count` bytes of the spare capacity.
+            unsafe { buffer.set_len(buffer.len() + count) };
+            self.1.start += count as u64;
+        }
+        Ok(())
+    }
+}
+
+impl crate::chunker::Supply for Span<'_> {
+    fn append(&mut self, buffer: &mut Vec<u8>, bytes: usize) -> io::Result<()> {
+        let start = self.1.start;
+        self.1.start = self.1.end.min(start + bytes as u64);
+        Span(self.0, start..self.1.start).append_to(buffer)
+    }
+}

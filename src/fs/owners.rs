@@ -1,0 +1,99 @@
+//! The names of users and groups, looked up once each.
+
+use std::collections::HashMap;
+
+use nix::unistd::{Gid, Group, Uid, User};
+use parking_lot::Mutex;
+
+use super::Stat;
+use crate::snapshot::{Meta, Owner, Xattr};
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Sort {
+    User,
+    Group,
+}
+
+/// A failed look-up counts as an id without a name, or a name without an id: the id still serves.
+#[derive(Default)]
+pub(crate) struct Owners {
+    names: Mutex<HashMap<(Sort, u32), Box<[u8]>>>,
+    ids: Mutex<HashMap<(Sort, Owner), u32>>,
+}
+
+impl Owners {
+    fn named(&self, sort: Sort, id: u32) -> Owner {
+        let look_up = || match sort {
+            Sort::User => User::from_uid(Uid::from_raw(id))
+                .ok()
+                .flatten()
+                .map(|user| user.name),
+            Sort::Group => Group::from_gid(Gid::from_raw(id))
+                .ok()
+                .flatten()
+                .map(|group| group.name),
+        };
+        let name = self
+            .names
+            .lock()
+            .entry((sort, id))
+            .or_insert_with(|| look_up().unwrap_or_default().into_bytes().into())
+            .clone();
+        Owner { id, name }
+    }
+
+    fn id(&self, sort: Sort, owner: &Owner) -> u32 {
+        *self
+            .ids
+            .lock()
+            .entry((sort, owner.clone()))
+            .or_insert_with(|| {
+                let found = str::from_utf8(&owner.name)
+                    .ok()
+                    .filter(|name| !name.is_empty())
+                    .and_then(|name| match sort {
+                        Sort::User => User::from_name(name).ok()?.map(|user| user.uid.as_raw()),
+                        Sort::Group => Group::from_name(name).ok()?.map(|group| group.gid.as_raw()),
+                    });
+                found.unwrap_or(owner.id)
+            })
+    }
+
+    /// A file's metadata as a snapshot records it.
+    pub(crate) fn meta(&self, stat: &Stat, xattrs: Vec<Xattr>) -> Meta {
+        let (user, group) = (
+            self.named(Sort::User, stat.user),
+            self.named(Sort::Group, stat.group),
+        );
+        Meta {
+            mode: stat.mode,
+            user,
+            group,
+            modified: stat.modified,
+            xattrs,
+        }
+    }
+
+    /// Metadata for something that exists only in a snapshot, and belongs to the user who made it.
+    pub(crate) fn invented(&self, mode: u32, modified: crate::Time) -> Meta {
+        let (user, group) = (
+            self.named(Sort::User, Uid::effective().as_raw()),
+            self.named(Sort::Group, Gid::effective().as_raw()),
+        );
+        Meta {
+            mode,
+            user,
+            group,
+            modified,
+            xattrs: Vec::new(),
+        }
+    }
+
+    /// This machine's ids for the recorded user and group: by name where it has the name.
+    pub(crate) fn ids(&self, meta: &Meta) -> (u32, u32) {
+        (
+            self.id(Sort::User, &meta.user),
+            self.id(Sort::Group, &meta.group),
+        )
+    }
+}

@@ -1,0 +1,5 @@
+//! The `dedup` program.
+
+fn main() -> std::process::ExitCode {
+    dedup::cli::run()
+}

@@ -1,0 +1,148 @@
+//! Making a snapshot visible while prunes may be running: announce, then look.
+
+use std::collections::BTreeSet;
+
+use super::Repository;
+use super::marks::{self, Mark, Marks};
+use super::table::{PackId, RunId};
+use super::twins::{MAX_TWIN_BYTES, Pair, Stem, Vital};
+use crate::base::error::{Error, Result};
+use crate::base::monitor::Warning;
+use crate::base::time::Time;
+use crate::base::wire::{Parsed, Put, Reader};
+use crate::crypto::Keys;
+use crate::store::{Fault, Name};
+
+/// The packs that hold everything a snapshot needs.
+pub(crate) type Pins = BTreeSet<PackId>;
+
+/// The content of a pending or running mark. Only the pins bear on safety; the rest lets a prune
+/// guess whether the writer is still alive.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Claim {
+    pub(crate) time: Time,
+    /// From [`machine`]: where `process` has a meaning.
+    pub(crate) machine: Vec<u8>,
+    pub(crate) process: u32,
+    pub(crate) pins: Pins,
+}
+
+/// Names this boot of this machine and its set of process ids, or is empty where that is unknown.
+pub(crate) fn machine() -> Vec<u8> {
+    let boot = std::fs::read("/proc/sys/kernel/random/boot_id");
+    let processes = std::fs::read_link("/proc/self/ns/pid");
+    match (boot, processes) {
+        (Ok(boot), Ok(processes)) => crate::crypto::checksum::<16>(
+            &[&boot, processes.as_os_str().as_encoded_bytes()].concat(),
+        )
+        .to_vec(),
+        _ => Vec::new(),
+    }
+}
+
+impl Claim {
+    pub(crate) fn open(keys: &Keys, name: &Name, file: &mut [u8]) -> Parsed<Self> {
+        let mut reader = Reader(keys.open(name.file(), file)?);
+        let claim = Self {
+            time: reader.time()?,
+            machine: reader.sized()?.to_vec(),
+            process: reader.number()?,
+            pins: reader
+                .list(usize::MAX, |reader| reader.array().map(PackId))?
+                .into_iter()
+                .collect(),
+        };
+        reader.no_fields()?;
+        Ok(claim)
+    }
+
+    fn seal(keys: &Keys, name: &Name, pins: &Pins) -> Result<Vec<u8>> {
+        let mut file = Vec::new();
+        file.time(Time::now());
+        file.sized(&machine());
+        file.varint(std::process::id().into());
+        file.varint(pins.len() as u64);
+        file.extend(pins.iter().flat_map(|pack| pack.0));
+        keys.seal(name.file(), &mut file)?;
+        Ok(file)
+    }
+}
+
+/// What a snapshot's seal is bound to.
+pub(crate) fn snapshot_context(stem: Stem) -> String {
+    format!("snapshot {stem}")
+}
+
+#[must_use]
+pub(crate) enum Commit {
+    /// The snapshot is durable, and every prune will keep what it needs.
+    Done(Pair),
+    /// A prune got in the way. The index now shows what is safe; find new pins and try again.
+    Overtaken,
+}
+
+impl Repository {
+    fn claim(&self, mark: Mark, pins: &Pins) -> Result<Name> {
+        let name = mark.fresh_name()?;
+        self.vault
+            .store
+            .create(&name, &Claim::seal(self.keys(), &name, pins)?)?;
+        Ok(name)
+    }
+
+    /// Asks prunes to spare this run's packs until the mark is withdrawn.
+    pub(crate) fn announce_run(&self, run: RunId) -> Result<Name> {
+        self.claim(Mark::Running(run), &Pins::new())
+    }
+
+    pub(crate) fn withdraw(&self, mark: &Name) {
+        marks::withdraw(&*self.vault.store, self.monitor(), mark);
+    }
+
+    /// Stores an encoded snapshot. Everything that it needs is already durable in `pins`.
+    pub(crate) fn commit(&self, snapshot: &[u8], pins: &Pins) -> Result<Commit> {
+        let store = &*self.vault.store;
+        let mut pair = Pair::fresh(Vital::Snapshot)?;
+        let mut file = snapshot.to_vec();
+        self.keys().seal(&snapshot_context(pair.stem), &mut file)?;
+        if file.len() as u64 > MAX_TWIN_BYTES {
+            return Err(Error::Refused(
+                "the snapshot's paths, tags and patterns take more than 32 MiB; name folders instead of their files".into(),
+            ));
+        }
+        self.monitor().proceed()?;
+
+        let pending = self.claim(Mark::Pending(pair.stem), pins)?;
+        self.index.refresh()?;
+        if !self.index.all_safe(pins)? {
+            self.withdraw(&pending);
+            return Ok(Commit::Overtaken);
+        }
+
+        if let Err(error) = pair.create(store, &file) {
+            // The pending mark stays, because the failed write may yet land.
+            self.retract(&pair);
+            return Err(error);
+        }
+        pair.listed = pair.names().into();
+        let marks = Marks::list(store)?;
+        if marks.has(Mark::Doubt(pair.stem)) || marks.has(Mark::Void(pair.stem)) {
+            self.retract(&pair);
+            self.index.refresh()?;
+            return Ok(Commit::Overtaken);
+        }
+        self.withdraw(&pending);
+        Ok(Commit::Done(pair))
+    }
+
+    /// Takes back a snapshot that was not reported. If it stays, it is either whole or void.
+    fn retract(&self, pair: &Pair) {
+        for name in pair.names() {
+            if let Err(error) = self.vault.store.delete(&name)
+                && error.fault != Fault::Denied
+            {
+                self.warn(Warning::Note(error.to_string()));
+            }
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! The config file, and the frame that it shares with key files.
+
+use super::table::{level_code, level_of};
+use crate::base::error::Result;
+use crate::base::id::define_id;
+use crate::base::wire::{Flaw, Parsed, Put, Reader, Understood, require};
+use crate::codec::Level;
+use crate::crypto::{Keys, checksum};
+
+const MAGIC: [u8; 8] = *b"dedupcfg";
+const VERSION: u64 = 1;
+const PLAIN: u8 = 0;
+const AES_GCM: u8 = 1;
+const FASTCDC: u8 = 1;
+pub(crate) const MAX_PARITY_PERCENT: u8 = 100;
+
+define_id!(pub(crate) RepoId, 16);
+
+/// Starts a file that is read before any key is known.
+pub(super) fn begin(magic: [u8; 8], repo: RepoId) -> Vec<u8> {
+    let mut file = magic.to_vec();
+    file.varint(VERSION);
+    file.extend(repo.0);
+    file
+}
+
+/// Ends such a file with a checksum, which tells damage from a wrong password.
+pub(super) fn end(mut file: Vec<u8>) -> Vec<u8> {
+    file.extend(checksum::<16>(&file));
+    file
+}
+
+/// Checks what [`begin`] and [`end`] wrote, and gives what lies between.
+pub(super) fn unframe(magic: [u8; 8], file: &[u8]) -> Parsed<(RepoId, Reader<'_>)> {
+    let (body, sum) = file.split_last_chunk::<16>().ok_or(Flaw::Malformed)?;
+    require(*sum == checksum(body))?;
+    let mut reader = Reader(body);
+    require(reader.array()? == magic)?;
+    match reader.varint()? {
+        VERSION => Ok((RepoId(reader.array()?), reader)),
+        other => Err(Flaw::Unknown("format version", other)),
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Config {
+    pub(crate) id: RepoId,
+    pub(crate) parity_percent: u8,
+    /// The level of backups that name none.
+    pub(crate) level: Level,
+    pub(crate) understood: Understood,
+}
+
+impl Config {
+    pub(crate) fn encode(&self, keys: &Keys) -> Result<Vec<u8>> {
+        let mut settings = vec![FASTCDC, self.parity_percent, level_code(self.level)];
+        keys.seal(&format!("config {}", self.id), &mut settings)?;
+        let mut file = begin(MAGIC, self.id);
+        file.push(if keys.secrets().is_some() {
+            AES_GCM
+        } else {
+            PLAIN
+        });
+        file.extend(settings);
+        Ok(end(file))
+    }
+}
+
+/// A config file before its settings are opened.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct SealedConfig {
+    pub(crate) id: RepoId,
+    pub(crate) encrypted: bool,
+    settings: Vec<u8>,
+}
+
+impl SealedConfig {
+    pub(crate) fn parse(file: &[u8]) -> Parsed<Self> {
+        let (id, mut reader) = unframe(MAGIC, file)?;
+        let encrypted = match reader.byte()? {
+            PLAIN => false,
+            AES_GCM => true,
+            other => return Err(Flaw::Unknown("cipher", other.into())),
+        };
+        Ok(Self {
+            id,
+            encrypted,
+            settings: reader.0.to_vec(),
+        })
+    }
+
+    pub(crate) fn open(&self, keys: &Keys) -> Parsed<Config> {
+        let mut settings = self.settings.clone();
+        let mut reader = Reader(keys.open(&format!("config {}", self.id), &mut settings)?);
+        let [chunker, parity_percent, level] = reader.array()?;
+        if chunker != FASTCDC {
+            return Err(Flaw::Unknown("chunker", chunker.into()));
+        }
+        require(parity_percent <= MAX_PARITY_PERCENT)?;
+        Ok(Config {
+            id: self.id,
+            parity_percent,
+            level: level_of(level),
+            understood: reader.no_fields()?,
+        })
+    }
+}

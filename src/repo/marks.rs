@@ -1,0 +1,129 @@
+//! Marks: the small files by which runs announce what they are about to do.
+//!
+//! A mark's name says all that safety depends on, except for the packs that a pending mark pins.
+//! `repo-format.md` gives the protocol and the argument for it.
+
+use super::table::{PackId, RunId};
+use super::twins::Stem;
+use crate::base::error::Result;
+use crate::base::id::{from_hex, random};
+use crate::base::monitor::{Monitor, Warning};
+use crate::base::text::hex;
+use crate::store::{Area, Fault, Name, Store};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Mark {
+    /// The pair with this stem is being written or deleted. For a snapshot that is being written,
+    /// the mark's content lists the packs that it needs.
+    Pending(Stem),
+    /// This run is still writing packs, which no snapshot needs yet.
+    Running(RunId),
+    /// A prune means to delete this pack, so nothing new may rely on it.
+    Condemned(PackId),
+    /// A prune means to void this stem, so its writer may not report success.
+    Doubt(Stem),
+    /// The pending mark of this stem pins nothing, and its snapshot counts only if it is whole.
+    Void(Stem),
+    /// Space that is given up when the disk is full.
+    Reserve,
+}
+
+impl Mark {
+    pub(crate) fn parse(name: &Name) -> Option<Self> {
+        let mut parts = name.file().split('-');
+        let (word, subject) = (parts.next()?, from_hex(parts.next()?)?);
+        from_hex::<8>(parts.next()?).filter(|_| parts.next().is_none())?;
+        Some(match word {
+            "pending" => Self::Pending(Stem(subject)),
+            "running" => Self::Running(RunId(subject)),
+            "condemned" => Self::Condemned(PackId(subject)),
+            "doubt" => Self::Doubt(Stem(subject)),
+            "void" => Self::Void(Stem(subject)),
+            "reserve" => Self::Reserve,
+            _ => return None,
+        })
+    }
+
+    /// A name that no other run uses, even for the same mark.
+    pub(crate) fn fresh_name(self) -> Result<Name> {
+        let (word, subject) = match self {
+            Self::Pending(stem) => ("pending", stem.0),
+            Self::Running(run) => ("running", run.0),
+            Self::Condemned(pack) => ("condemned", pack.0),
+            Self::Doubt(stem) => ("doubt", stem.0),
+            Self::Void(stem) => ("void", stem.0),
+            Self::Reserve => ("reserve", [0; 16]),
+        };
+        Ok(Name::of(
+            Area::Marks,
+            word,
+            &[&hex(&subject), &hex(&random::<8>()?)],
+        ))
+    }
+
+    pub(crate) fn put(self, store: &dyn Store, content: &[u8]) -> Result<Name> {
+        let name = self.fresh_name()?;
+        store.create(&name, content)?;
+        Ok(name)
+    }
+}
+
+/// Deletes a mark that has done its job. One that stays does no harm, and prune clears it; that is
+/// the normal course for a client that may not delete.
+pub(crate) fn withdraw(store: &dyn Store, monitor: &dyn Monitor, name: &Name) {
+    if let Err(error) = store.delete(name)
+        && error.fault != Fault::Denied
+    {
+        monitor.warn(&Warning::Note(format!(
+            "{error}; the next `dedup prune` will clear it"
+        )));
+    }
+}
+
+/// The marks that one listing showed.
+#[derive(Default)]
+pub(crate) struct Marks {
+    pub(crate) known: std::collections::HashMap<Mark, Vec<Name>>,
+    /// Marks from a later release.
+    pub(crate) unknown: Vec<Name>,
+}
+
+impl Marks {
+    pub(crate) fn list(store: &dyn Store) -> Result<Self> {
+        let mut marks = Self::default();
+        for listed in store.list(Area::Marks)? {
+            match Mark::parse(&listed.name) {
+                Some(mark) => marks.known.entry(mark).or_default().push(listed.name),
+                None => marks.unknown.push(listed.name),
+            }
+        }
+        Ok(marks)
+    }
+
+    pub(crate) fn has(&self, mark: Mark) -> bool {
+        self.known.contains_key(&mark)
+    }
+
+    /// Whether a lone copy with this stem is unfinished work rather than damage.
+    pub(crate) fn excuse(&self, stem: Stem) -> bool {
+        self.has(Mark::Pending(stem)) || self.has(Mark::Void(stem))
+    }
+}
+
+const RESERVE_BYTES: usize = 256 << 10;
+
+/// Sets space aside, so that a prune can write its marks on a full disk.
+pub(crate) fn put_reserve(store: &dyn Store) -> Result<()> {
+    let name = Mark::Reserve.fresh_name()?;
+    Ok(store.create(&name, &reserve_content(&name))?)
+}
+
+/// Bytes that a compressing file system cannot shrink.
+pub(crate) fn reserve_content(name: &Name) -> Vec<u8> {
+    let mut content = vec![0; RESERVE_BYTES];
+    blake3::Hasher::new()
+        .update(name.file().as_bytes())
+        .finalize_xof()
+        .fill(&mut content);
+    content
+}

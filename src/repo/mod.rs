@@ -1,0 +1,82 @@
+//! Chunks in and out of a repository: keys, packs, the index, and the marks that let runs share it.
+
+pub(crate) mod commit;
+pub(crate) mod config;
+pub(crate) mod index;
+pub(crate) mod key;
+pub(crate) mod local;
+pub(crate) mod marks;
+mod open;
+pub(crate) mod read;
+pub(crate) mod table;
+pub(crate) mod twins;
+pub(crate) mod vault;
+pub(crate) mod write;
+
+use std::fmt;
+use std::sync::Arc;
+
+pub use self::open::{InitOptions, OpenOptions, Password};
+use crate::base::memory;
+use crate::base::monitor::{Monitor, Warning};
+use crate::chunker::Chunker;
+use crate::codec::Level;
+use crate::crypto::{ChunkId, Keys};
+use crate::store::Location;
+
+/// A chunk as a file or listing names it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct ChunkRef {
+    pub(crate) id: ChunkId,
+    pub(crate) bytes: u32,
+}
+
+/// An open repository. Any number of processes and machines may have it open at once.
+pub struct Repository {
+    pub(crate) location: Location,
+    pub(crate) config: config::Config,
+    /// The key that the password opened.
+    pub(crate) key: Option<key::KeyFile>,
+    pub(crate) vault: Arc<vault::Vault>,
+    pub(crate) index: index::Index,
+    pub(crate) chunker: Chunker,
+    pub(crate) threads: usize,
+    pub(crate) local: local::Local,
+    /// A password was given, yet the repository is unencrypted and new to this user.
+    unexpectedly_plain: bool,
+    blocks: read::Blocks,
+}
+
+impl Repository {
+    pub(crate) fn keys(&self) -> &Keys {
+        &self.vault.keys
+    }
+
+    pub(crate) fn monitor(&self) -> &(dyn Monitor + 'static) {
+        &*self.vault.monitor
+    }
+
+    pub(crate) fn warn(&self, warning: Warning) {
+        self.monitor().warn(&warning);
+    }
+
+    /// How many threads may run a level's codec at once without running out of memory.
+    pub(crate) fn threads_for(&self, level: Level) -> usize {
+        let free = if level > Level::Default {
+            memory::free_bytes()
+        } else {
+            None
+        };
+        free.map_or(self.threads, |free| {
+            (free / level.thread_bytes() as u64).clamp(1, self.threads as u64) as usize
+        })
+    }
+}
+
+impl fmt::Debug for Repository {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Repository")
+            .field("location", &self.location)
+            .finish_non_exhaustive()
+    }
+}

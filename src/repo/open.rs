@@ -1,0 +1,419 @@
+//! Making a repository, and opening one.
+
+use std::fmt;
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use zeroize::Zeroizing;
+
+use super::Repository;
+use super::config::{Config, MAX_PARITY_PERCENT, RepoId, SealedConfig};
+use super::index::Index;
+use super::key::{KeyFile, MAX_KEYS};
+use super::local::{Local, Seen, xdg_folder};
+use super::marks::{Marks, put_reserve};
+use super::twins::{Pair, Vital};
+use super::vault::Vault;
+use crate::base::error::{Error, Result};
+use crate::base::id::random;
+use crate::base::monitor::{Monitor, Silent, Warning};
+use crate::base::text::show_path;
+use crate::base::wire::Understood;
+use crate::chunker::Chunker;
+use crate::codec::Level;
+use crate::crypto::{Keys, Secrets};
+use crate::store::{self, Area, Location, Store, StoreOptions};
+
+/// More threads than this only cost memory.
+const MAX_THREADS: usize = 256;
+
+/// A password. It is wiped from memory when dropped, and never shown.
+#[derive(Clone)]
+pub struct Password(Zeroizing<Vec<u8>>);
+
+impl Password {
+    /// Takes any bytes, as they are.
+    pub fn new(bytes: impl Into<Vec<u8>>) -> Self {
+        Self(Zeroizing::new(bytes.into()))
+    }
+
+    pub(crate) fn bytes(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Password {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Password(..)")
+    }
+}
+
+/// How to reach and use a repository.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct OpenOptions {
+    /// Needed for an encrypted repository.
+    pub password: Option<Password>,
+    /// Where indexes and fetched metadata are kept: by default under `$XDG_CACHE_HOME`. With `None`,
+    /// each run builds a private index.
+    pub cache_folder: Option<PathBuf>,
+    /// Where it is noted that a repository was encrypted, so that an unencrypted one in its place is
+    /// refused: by default under `$XDG_STATE_HOME`.
+    pub state_folder: Option<PathBuf>,
+    /// Threads for each stage of work: by default, one for each core.
+    pub threads: Option<NonZeroUsize>,
+    /// Settings for remote stores.
+    pub store: StoreOptions,
+    /// Receives warnings and progress.
+    pub monitor: Arc<dyn Monitor>,
+}
+
+impl Default for OpenOptions {
+    fn default() -> Self {
+        Self {
+            password: None,
+            cache_folder: xdg_folder("XDG_CACHE_HOME", ".cache"),
+            state_folder: xdg_folder("XDG_STATE_HOME", ".local/state"),
+            threads: None,
+            store: StoreOptions::default(),
+            monitor: Arc::new(Silent),
+        }
+    }
+}
+
+impl fmt::Debug for OpenOptions {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("OpenOptions")
+            .field("cache_folder", &self.cache_folder)
+            .field("threads", &self.threads)
+            .finish_non_exhaustive()
+    }
+}
+
+/// The settings of a new repository.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct InitOptions {
+    /// Whether to encrypt, with the password in [`OpenOptions`]. On by default.
+    pub encrypted: bool,
+    /// Parity as a share of each pack, from 0 to 100. The default is 1.
+    pub parity_percent: u8,
+    /// The level of backups that name none.
+    pub compression: Level,
+}
+
+impl Default for InitOptions {
+    fn default() -> Self {
+        Self {
+            encrypted: true,
+            parity_percent: 1,
+            compression: Level::Default,
+        }
+    }
+}
+
+/// A store that has been reached, but whose repository is not yet open.
+pub(crate) struct Site<'a> {
+    location: &'a Location,
+    options: &'a OpenOptions,
+    local: Local,
+    store: Arc<dyn Store>,
+}
+
+/// What the config area holds.
+pub(crate) struct Door {
+    configs: Vec<SealedConfig>,
+    /// Keys of a sort that this release does not know are `None`.
+    pub(crate) keys: Vec<Option<KeyFile>>,
+}
+
+impl Door {
+    /// Whether a key is for this repository.
+    pub(crate) fn fits(&self, key: &KeyFile) -> bool {
+        self.configs
+            .iter()
+            .all(|config| config.encrypted && config.id == key.repo)
+    }
+
+    pub(crate) fn encrypted(&self) -> bool {
+        self.configs.iter().any(|config| config.encrypted)
+    }
+}
+
+impl Repository {
+    /// Makes a repository where there is none.
+    pub fn init(
+        location: &Location,
+        settings: &InitOptions,
+        options: &OpenOptions,
+    ) -> Result<Self> {
+        let secrets = settings.encrypted.then(Secrets::random).transpose()?;
+        Self::site(location, options)?.init(settings, secrets, options.password.as_ref())
+    }
+
+    /// Opens a repository. Nothing is created at `location`.
+    pub fn open(location: &Location, options: &OpenOptions) -> Result<Self> {
+        let site = Self::site(location, options)?;
+        let door = site.door()?;
+        site.open(&door, options.password.as_ref())
+    }
+
+    pub(crate) fn site<'a>(location: &'a Location, options: &'a OpenOptions) -> Result<Site<'a>> {
+        let local = Local::new(location, options);
+        let cache = if location.folder().is_none() {
+            local.make_cache()
+        } else {
+            None
+        };
+        let store = store::open(location, &options.store, cache)?;
+        Ok(Site {
+            location,
+            options,
+            local,
+            store,
+        })
+    }
+
+    /// Refuses to write plain text where the user expects encryption.
+    pub(crate) fn allow_writing(&self) -> Result<()> {
+        if self.unexpectedly_plain {
+            return Err(Error::Refused(format!(
+                "a password was given, but the repository at {} is unencrypted; if that is as it should be, run once without the password",
+                self.location
+            )));
+        }
+        Ok(())
+    }
+}
+
+impl Site<'_> {
+    /// Puts another store in place of the location's, such as one that injects faults.
+    #[cfg(test)]
+    pub(crate) fn through(self, store: Arc<dyn Store>) -> Self {
+        Self { store, ..self }
+    }
+
+    fn holds_data(&self) -> Result<bool> {
+        Ok(!self.store.list(Area::Snapshots)?.is_empty()
+            || !self.store.list(Area::Packs)?.is_empty())
+    }
+
+    fn configs(&self) -> Result<Vec<Pair>> {
+        Ok(Vital::Config.pairs(&self.store.list(Area::Config)?))
+    }
+
+    fn taken(&self) -> Error {
+        Error::Refused(format!(
+            "there is already a repository at {}; use it, or choose another place",
+            self.location
+        ))
+    }
+
+    /// Refuses a place that holds a repository, or what is left of one.
+    pub(crate) fn require_vacant(&self) -> Result<()> {
+        if self.configs()?.is_empty() && !self.holds_data()? {
+            Ok(())
+        } else {
+            Err(self.taken())
+        }
+    }
+
+    pub(crate) fn init(
+        self,
+        settings: &InitOptions,
+        secrets: Option<Secrets>,
+        password: Option<&Password>,
+    ) -> Result<Repository> {
+        let InitOptions {
+            parity_percent,
+            compression: level,
+            ..
+        } = *settings;
+        if parity_percent > MAX_PARITY_PERCENT {
+            return Err(Error::Refused(format!(
+                "parity is at most {MAX_PARITY_PERCENT} percent; choose less"
+            )));
+        }
+        self.require_vacant()?;
+        let config = Config {
+            id: RepoId(random()?),
+            parity_percent,
+            level,
+            understood: Understood::Fully,
+        };
+        let wrap =
+            |secrets| KeyFile::new(config.id, secrets, password.ok_or(Error::PasswordNeeded)?);
+        let key = secrets.as_ref().map(wrap).transpose()?;
+        let keys = Keys::new(secrets);
+
+        let (store, monitor) = (&*self.store, &*self.options.monitor);
+        store.prepare()?;
+        if let Some(key) = &key {
+            Pair::write(Vital::Key, store, monitor, &key.encode())?;
+        }
+        put_reserve(store)?;
+        // The config comes last: with it, the repository exists.
+        let written = Pair::write(Vital::Config, store, monitor, &config.encode(&keys)?)?;
+        if self.configs()?.iter().any(|pair| pair.stem != written.stem) {
+            written.delete(store, monitor)?;
+            return Err(self.taken());
+        }
+        self.remember(if key.is_some() {
+            Seen::Encrypted
+        } else {
+            Seen::Unencrypted
+        });
+        Ok(self.assemble(config, key, keys, false))
+    }
+
+    /// Reads the config and the keys.
+    pub(crate) fn door(&self) -> Result<Door> {
+        let (store, monitor) = (&*self.store, &*self.options.monitor);
+        let listing = store.list(Area::Config)?;
+        let (config_pairs, key_pairs) = (Vital::Config.pairs(&listing), Vital::Key.pairs(&listing));
+        if config_pairs.is_empty() && !self.holds_data()? {
+            return Err(Error::NoRepository(self.location.to_string()));
+        }
+        let lone = config_pairs
+            .iter()
+            .chain(&key_pairs)
+            .any(|pair| pair.listed.len() < 2);
+        let marks = if lone {
+            Marks::list(store)?
+        } else {
+            Marks::default()
+        };
+        let mut door = Door {
+            configs: Vec::new(),
+            keys: Vec::new(),
+        };
+        for pair in &config_pairs {
+            let reading = pair.read(store, |file| SealedConfig::parse(file))?;
+            reading.report(pair, &marks, monitor);
+            door.configs.extend(reading.value);
+        }
+        for pair in &key_pairs {
+            let reading = pair.read(store, |file| KeyFile::parse(file))?;
+            reading.report(pair, &marks, monitor);
+            door.keys.extend(reading.value);
+        }
+        if door
+            .configs
+            .windows(2)
+            .any(|two| (two[0].id, two[0].encrypted) != (two[1].id, two[1].encrypted))
+        {
+            return Err(Error::Refused(format!(
+                "{} holds the configs of different repositories; move the foreign config/repo-* files away",
+                self.location
+            )));
+        }
+        Ok(door)
+    }
+
+    pub(crate) fn open(self, door: &Door, password: Option<&Password>) -> Result<Repository> {
+        let Some(sealed) = door.configs.first() else {
+            return Err(Error::Damaged("both copies of the config are damaged or gone (bring back config/repo-* from a copy of the repository)".into()));
+        };
+        let seen = self.local.seen()?;
+        let unlocked = if sealed.encrypted {
+            Some(unlock(
+                sealed.id,
+                &door.keys,
+                password.ok_or(Error::PasswordNeeded)?,
+            )?)
+        } else if let (Some(Seen::Encrypted), Some(record)) = (seen, &self.local.record) {
+            return Err(Error::Refused(format!(
+                "the repository at {} was encrypted and now is not, so it may have been replaced; if you did that yourself, delete {}",
+                self.location,
+                show_path(record)
+            )));
+        } else {
+            None
+        };
+        let (key, secrets) = unlocked.unzip();
+        let keys = Keys::new(secrets);
+        let config = sealed
+            .open(&keys)
+            .map_err(|flaw| flaw.within("the config"))?;
+        let now = if sealed.encrypted {
+            Seen::Encrypted
+        } else {
+            Seen::Unencrypted
+        };
+        let unexpectedly_plain = !sealed.encrypted && seen.is_none() && password.is_some();
+        if seen != Some(now) && !unexpectedly_plain {
+            self.remember(now);
+        }
+        Ok(self.assemble(config, key, keys, unexpectedly_plain))
+    }
+
+    fn remember(&self, seen: Seen) {
+        if let Err(error) = self.local.remember(seen) {
+            self.options.monitor.warn(&Warning::Note(error.to_string()));
+        }
+    }
+
+    fn assemble(
+        self,
+        config: Config,
+        key: Option<KeyFile>,
+        keys: Keys,
+        unexpectedly_plain: bool,
+    ) -> Repository {
+        let threads = self
+            .options
+            .threads
+            .or_else(|| std::thread::available_parallelism().ok());
+        let threads = threads.map_or(1, NonZeroUsize::get).min(MAX_THREADS);
+        let chunker = Chunker::new(keys.chunker_seed());
+        let vault = Arc::new(Vault::new(self.store, keys, self.options.monitor.clone()));
+        let index = Index::new(
+            vault.clone(),
+            self.local.make_cache().map(PathBuf::from),
+            threads,
+        );
+        let (location, blocks) = (self.location.clone(), super::read::Blocks::new(threads));
+        Repository {
+            location,
+            config,
+            key,
+            vault,
+            index,
+            chunker,
+            threads,
+            local: self.local,
+            unexpectedly_plain,
+            blocks,
+        }
+    }
+}
+
+fn unlock(
+    repo: RepoId,
+    keys: &[Option<KeyFile>],
+    password: &Password,
+) -> Result<(KeyFile, Secrets)> {
+    let mut ours: Vec<&KeyFile> = keys
+        .iter()
+        .flatten()
+        .filter(|key| key.repo == repo)
+        .collect();
+    ours.sort_by_key(|key| (key.created, key.id));
+    ours.dedup();
+    // One more than the limit, for a password change that was cut short.
+    for &key in ours.iter().take(MAX_KEYS + 1) {
+        if let Some(secrets) = key.unwrap_secrets(password)? {
+            return Ok((key.clone(), secrets));
+        }
+    }
+    Err(if !ours.is_empty() {
+        Error::WrongPassword
+    } else if keys.contains(&None) {
+        Error::Newer("the sort of every key".into())
+    } else {
+        Error::Damaged(
+            "every key is damaged or gone (`dedup key import` brings back an exported one)".into(),
+        )
+    })
+}

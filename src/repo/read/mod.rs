@@ -1,0 +1,101 @@
+//! Getting chunks back. Every chunk is checked against its id before anyone sees it.
+
+mod blocks;
+mod fetch;
+mod plan;
+mod requests;
+
+pub(super) use self::blocks::Blocks;
+pub(crate) use self::fetch::Fetch;
+pub(crate) use self::plan::{Plan, Want};
+use super::index::{Recipe, Trust};
+use super::table::BlockPlace;
+use super::vault::Miss;
+use super::{ChunkRef, Repository};
+use crate::base::error::{Error, Result};
+use crate::crypto::Class;
+use crate::delta;
+
+impl Repository {
+    /// Reads one chunk through a small cache of blocks, trying every copy if need be. For many
+    /// chunks that are known beforehand, a [`Plan`] decodes less.
+    pub(crate) fn read_chunk(&self, class: Class, chunk: &ChunkRef) -> Result<Vec<u8>> {
+        let mut broken = None;
+        while let Some(recipe) = self.index.find(class, &chunk.id, Trust::Any)? {
+            match self.follow(class, &recipe) {
+                Ok(bytes) if bytes.len() == chunk.bytes as usize => return Ok(bytes),
+                Ok(_) => {
+                    return Err(Error::Damaged(format!(
+                        "chunk {:.16} is listed with a wrong length",
+                        chunk.id
+                    )));
+                }
+                Err((block, miss)) => {
+                    broken = Some(block.pack)
+                        .filter(|_| matches!(miss, Miss::Broken))
+                        .or(broken);
+                    self.note_miss(block, miss)?;
+                }
+            }
+        }
+        Err(Error::Damaged(match broken {
+            Some(pack) => format!("{pack} is damaged beyond repair"),
+            None => format!(
+                "chunk {:.16} is in a pack that is gone or damaged",
+                chunk.id
+            ),
+        }))
+    }
+
+    /// Keeps the index from offering a block again that could not be read.
+    pub(crate) fn note_miss(&self, block: BlockPlace, miss: Miss) -> Result<()> {
+        match miss {
+            Miss::Gone => {
+                self.index.give_up(block);
+                Ok(())
+            }
+            Miss::Broken => self.index.record_loss(block),
+            Miss::Failed(error) => Err(error),
+        }
+    }
+
+    /// Reads a chunk by one recipe. A failure names the block that is at fault.
+    pub(crate) fn follow(
+        &self,
+        class: Class,
+        recipe: &Recipe,
+    ) -> Result<Vec<u8>, (BlockPlace, Miss)> {
+        let Recipe { stored, bases } = recipe;
+        let broken = (stored.block, Miss::Broken);
+        let bases = bases
+            .iter()
+            .map(|base| self.follow(class, base))
+            .collect::<Result<Vec<_>, _>>()?;
+        let block = self
+            .blocks
+            .get(&self.vault, stored.block)
+            .map_err(|miss| (stored.block, miss))?;
+        let own = block.get(stored.range()).ok_or(broken.clone())?;
+        let bytes = if bases.is_empty() {
+            Some(own.to_vec())
+        } else {
+            apply(&bases, own, stored.item.chunk.bytes)
+        };
+        bytes
+            .filter(|bytes| self.keys().chunk_id(class, bytes) == stored.item.chunk.id)
+            .ok_or(broken)
+    }
+
+    /// Whether following this recipe would decode no block.
+    pub(crate) fn is_at_hand(&self, recipe: &Recipe) -> bool {
+        self.blocks.holds(recipe.stored.block)
+            && recipe.bases.iter().all(|base| self.is_at_hand(base))
+    }
+}
+
+fn apply(bases: &[impl AsRef<[u8]>], instructions: &[u8], bytes: u32) -> Option<Vec<u8>> {
+    let bases: Vec<&[u8]> = bases.iter().map(AsRef::as_ref).collect();
+    let mut chunk = Vec::new();
+    delta::apply(&bases, instructions, bytes as usize, &mut chunk).ok()?;
+    Some(chunk)
+}

@@ -1,0 +1,206 @@
+//! Files that are small and vital, and so stored twice: the config, keys and snapshots.
+
+use std::collections::BTreeMap;
+
+use super::marks::{Mark, Marks};
+use crate::base::error::{Error, Result};
+use crate::base::id::{define_id, from_hex, random};
+use crate::base::monitor::{Monitor, Warning};
+use crate::base::wire::{Flaw, Parsed};
+use crate::store::{Area, Fault, Listed, Name, Store};
+
+/// No such file is longer.
+pub(crate) const MAX_TWIN_BYTES: u64 = 32 << 20;
+
+define_id!(
+    /// The random part that the names of two copies share.
+    pub(crate) Stem, 16
+);
+
+impl Stem {
+    pub(crate) fn random() -> Result<Self> {
+        random().map(Self)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Vital {
+    Config,
+    Key,
+    Snapshot,
+}
+
+impl Vital {
+    pub(crate) fn area(self) -> Area {
+        if self == Self::Snapshot {
+            Area::Snapshots
+        } else {
+            Area::Config
+        }
+    }
+
+    fn word(self) -> &'static str {
+        match self {
+            Self::Config => "repo",
+            Self::Key => "key",
+            Self::Snapshot => "snap",
+        }
+    }
+
+    /// The stem of a file of this sort.
+    pub(crate) fn stem_of(self, name: &Name) -> Option<Stem> {
+        let rest = name.file().strip_prefix(self.word())?.strip_prefix('-')?;
+        from_hex(
+            rest.strip_suffix("-a")
+                .or_else(|| rest.strip_suffix("-b"))?,
+        )
+        .map(Stem)
+    }
+
+    /// Groups the files of this sort in a listing.
+    pub(crate) fn pairs(self, listing: &[Listed]) -> Vec<Pair> {
+        let mut pairs = BTreeMap::<Stem, Vec<Name>>::new();
+        for Listed { name, .. } in listing {
+            if let Some(stem) = self.stem_of(name) {
+                pairs.entry(stem).or_default().push(name.clone());
+            }
+        }
+        pairs
+            .into_iter()
+            .map(|(stem, listed)| Pair {
+                vital: self,
+                stem,
+                listed,
+            })
+            .collect()
+    }
+}
+
+/// Two copies of one file.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Pair {
+    pub(crate) vital: Vital,
+    pub(crate) stem: Stem,
+    /// The copies that a listing showed.
+    pub(crate) listed: Vec<Name>,
+}
+
+/// What reading both copies gave.
+pub(crate) struct Reading<T> {
+    /// `None` if no copy is good, or if both were deleted since the listing.
+    pub(crate) value: Option<T>,
+    pub(crate) damaged: Vec<Name>,
+}
+
+impl Pair {
+    /// A pair that is yet to be written.
+    pub(crate) fn fresh(vital: Vital) -> Result<Self> {
+        Ok(Self {
+            vital,
+            stem: Stem::random()?,
+            listed: Vec::new(),
+        })
+    }
+
+    pub(crate) fn names(&self) -> [Name; 2] {
+        ["a", "b"].map(|side| Name::of(self.vital.area(), self.vital.word(), &[&self.stem, &side]))
+    }
+
+    /// The copy that the listing lacked, unless a run was writing or deleting this pair.
+    pub(crate) fn missing(&self, marks: &Marks) -> Option<Name> {
+        let absent = self
+            .names()
+            .into_iter()
+            .find(|name| !self.listed.contains(name));
+        absent.filter(|_| !marks.excuse(self.stem))
+    }
+
+    pub(crate) fn read<T>(
+        &self,
+        store: &dyn Store,
+        parse: impl Fn(&mut [u8]) -> Parsed<T>,
+    ) -> Result<Reading<T>> {
+        let mut reading = Reading {
+            value: None,
+            damaged: Vec::new(),
+        };
+        for name in &self.listed {
+            match store
+                .get(name, 0..MAX_TWIN_BYTES)
+                .map(|mut file| parse(&mut file))
+            {
+                Ok(Ok(value)) => reading.value = Some(value),
+                Ok(Err(Flaw::Malformed)) => reading.damaged.push(name.clone()),
+                Ok(Err(newer)) => return Err(newer.within(name)),
+                Err(error) if error.fault == Fault::Unreadable => {
+                    reading.damaged.push(name.clone())
+                }
+                Err(error) if error.fault == Fault::NotFound => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
+        Ok(reading)
+    }
+
+    /// Writes both copies. The caller holds a pending mark for the stem.
+    pub(crate) fn create(&self, store: &dyn Store, file: &[u8]) -> Result<()> {
+        self.names()
+            .iter()
+            .try_for_each(|name| Ok(store.create(name, file)?))
+    }
+
+    /// Reads both copies back, before anything that they replace is deleted.
+    pub(crate) fn confirm(&self, store: &dyn Store, file: &[u8]) -> Result<()> {
+        for name in self.names() {
+            if store.get(&name, 0..MAX_TWIN_BYTES)? != file {
+                return Err(Error::Damaged(format!(
+                    "{name} did not read back as it was written"
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes a config or key under a new stem, and reads it back.
+    pub(crate) fn write(
+        vital: Vital,
+        store: &dyn Store,
+        monitor: &dyn Monitor,
+        file: &[u8],
+    ) -> Result<Self> {
+        let pair = Self::fresh(vital)?;
+        let mark = Mark::Pending(pair.stem).put(store, &[])?;
+        pair.create(store, file)?;
+        pair.confirm(store, file)?;
+        super::marks::withdraw(store, monitor, &mark);
+        Ok(pair)
+    }
+
+    /// Deletes both copies, under a mark that keeps a half-finished deletion from looking like damage.
+    pub(crate) fn delete(&self, store: &dyn Store, monitor: &dyn Monitor) -> Result<()> {
+        let mark = match Mark::Pending(self.stem).put(store, &[]) {
+            Ok(mark) => Some(mark),
+            // Deleting is the way out of a full disk, so it must not need space.
+            Err(Error::Store(error)) if error.fault == Fault::Full => None,
+            Err(error) => return Err(error),
+        };
+        self.names()
+            .iter()
+            .try_for_each(|name| store.delete(name))?;
+        if let Some(mark) = mark {
+            super::marks::withdraw(store, monitor, &mark);
+        }
+        Ok(())
+    }
+}
+
+impl<T> Reading<T> {
+    /// Warns of each bad or missing copy, if the other one stood in for it.
+    pub(crate) fn report(&self, pair: &Pair, marks: &Marks, monitor: &dyn Monitor) {
+        if self.value.is_some() {
+            for name in self.damaged.iter().chain(&pair.missing(marks)) {
+                monitor.warn(&Warning::Mendable(name.to_string()));
+            }
+        }
+    }
+}

@@ -1,0 +1,255 @@
+//! Reading tables and blocks out of packs, and healing them from parity on the way.
+
+use std::collections::HashSet;
+use std::ops::Range;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::table::{BlockPlace, Pack, PackName, Table};
+use crate::base::error::Error;
+use crate::base::monitor::{Monitor, Warning};
+use crate::base::wire::{Flaw, Parsed, require};
+use crate::codec::{CodecError, Decoder};
+use crate::crypto::Keys;
+use crate::parity::{self, Health, Layout, MAX_FILE_BYTES};
+use crate::store::{Fault, Name, Store, StoreError};
+
+/// What every block's seal is bound to. The table says which chunks it holds, and each chunk is
+/// checked against its id, so a sealed block can move to another pack as it is.
+pub(crate) const BLOCK_CONTEXT: &str = "block";
+/// Most tables arrive with the header, in one request.
+const HEAD_BYTES: u64 = 32 << 10;
+const SECTOR_BYTES: u64 = 4096;
+
+/// Why part of a pack could not be read.
+#[derive(Clone, Debug)]
+pub(crate) enum Miss {
+    /// The pack is not there. A prune may have moved its chunks.
+    Gone,
+    /// The bytes are wrong, and parity cannot mend them.
+    Broken,
+    /// The store failed, or the pack is from a later release.
+    Failed(Error),
+}
+
+impl From<StoreError> for Miss {
+    fn from(error: StoreError) -> Self {
+        match error.fault {
+            Fault::NotFound => Self::Gone,
+            Fault::Unreadable => Self::Broken,
+            _ => Self::Failed(error.into()),
+        }
+    }
+}
+
+impl Miss {
+    fn of(flaw: Flaw, pack: PackName) -> Self {
+        if flaw == Flaw::Malformed {
+            Self::Broken
+        } else {
+            Self::Failed(flaw.within(pack))
+        }
+    }
+}
+
+/// A pack's whole file, with its body mended as far as parity allows.
+pub(crate) struct Healed {
+    pub(crate) name: PackName,
+    pub(crate) file: Vec<u8>,
+    pub(crate) layout: Layout,
+    pub(crate) health: Health,
+}
+
+impl Healed {
+    /// A copy of a range, which is short where the file was cut.
+    pub(crate) fn part(&self, range: Range<u64>) -> Vec<u8> {
+        let clip = |at: u64| at.min(self.file.len() as u64) as usize;
+        self.file[clip(range.start)..clip(range.end)].to_vec()
+    }
+}
+
+/// The store together with the keys to it.
+pub(crate) struct Vault {
+    pub(crate) store: Arc<dyn Store>,
+    pub(crate) keys: Keys,
+    pub(crate) monitor: Arc<dyn Monitor>,
+    /// The pack that was healed last, since damage tends to hit neighbouring blocks.
+    healed: Mutex<Option<Arc<Healed>>>,
+    warned: Mutex<HashSet<PackName>>,
+}
+
+pub(crate) fn table_context(pack: PackName) -> String {
+    format!("table {}", pack.name().file())
+}
+
+fn wide(range: Range<usize>) -> Range<u64> {
+    range.start as u64..range.end as u64
+}
+
+impl Vault {
+    pub(crate) fn new(store: Arc<dyn Store>, keys: Keys, monitor: Arc<dyn Monitor>) -> Self {
+        Self {
+            store,
+            keys,
+            monitor,
+            healed: Mutex::default(),
+            warned: Mutex::default(),
+        }
+    }
+
+    /// How many requests are worth having under way at once.
+    pub(crate) fn parallel_requests(&self, threads: usize) -> usize {
+        if self.store.is_remote() { 16 } else { threads }
+    }
+
+    /// Reads a whole pack and checks every byte of it against its checksums. It gives no warning.
+    pub(crate) fn inspect(&self, pack: PackName) -> Result<Healed, Miss> {
+        let (mut file, mut unreadable) = (Vec::new(), false);
+        self.salvage(&pack.name(), 0..MAX_FILE_BYTES, &mut file, &mut unreadable)?;
+        let (layout, health) = parity::heal(&mut file).map_err(|flaw| Miss::of(flaw, pack))?;
+        let health = if unreadable && health == Health::Intact {
+            Health::Mended
+        } else {
+            health
+        };
+        Ok(Healed {
+            name: pack,
+            file,
+            layout,
+            health,
+        })
+    }
+
+    /// Appends a range to `file`, closing in on bad sectors and putting zeros in their place.
+    fn salvage(
+        &self,
+        name: &Name,
+        range: Range<u64>,
+        file: &mut Vec<u8>,
+        unreadable: &mut bool,
+    ) -> Result<(), Miss> {
+        match self.store.get(name, range.clone()) {
+            Ok(bytes) if file.is_empty() => *file = bytes,
+            Ok(bytes) => file.extend(bytes),
+            Err(error) if error.fault != Fault::Unreadable => return Err(error.into()),
+            Err(_) if range.end - range.start <= SECTOR_BYTES => {
+                *unreadable = true;
+                file.resize(range.end as usize, 0);
+            }
+            Err(_) => {
+                self.monitor.proceed().map_err(Miss::Failed)?;
+                let middle = range
+                    .start
+                    .midpoint(range.end)
+                    .next_multiple_of(SECTOR_BYTES);
+                self.salvage(name, range.start..middle, file, unreadable)?;
+                // Past a header that says where the file ends, there is nothing to look for.
+                let ended =
+                    Layout::parse(file).is_ok_and(|layout| file.len() >= layout.file_bytes());
+                if file.len() as u64 == middle && !ended {
+                    self.salvage(name, middle..range.end, file, unreadable)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn heal(&self, pack: PackName) -> Result<Arc<Healed>, Miss> {
+        let mut last = self.healed.lock();
+        if let Some(healed) = last.take().filter(|healed| healed.name == pack) {
+            return Ok(last.insert(healed).clone());
+        }
+        let healed = Arc::new(self.inspect(pack)?);
+        if healed.health == Health::Mended && self.warned.lock().insert(pack) {
+            self.monitor.warn(&Warning::Mendable(pack.to_string()));
+        }
+        Ok(last.insert(healed).clone())
+    }
+
+    fn open_table(&self, name: PackName, layout: &Layout, mut sealed: Vec<u8>) -> Parsed<Pack> {
+        let table = Table::parse(self.keys.open(&table_context(name), &mut sealed)?)?;
+        let block_bytes: u64 = table
+            .blocks
+            .iter()
+            .map(|block| u64::from(block.sealed_bytes))
+            .sum();
+        require(block_bytes == (layout.body().end - layout.table().end) as u64)?;
+        Ok(Pack {
+            name,
+            table,
+            first_block_offset: layout.table().end as u32,
+            file_bytes: layout.file_bytes() as u64,
+        })
+    }
+
+    /// The table of a pack that was read whole.
+    pub(crate) fn table_of(&self, healed: &Healed) -> Result<Pack, Miss> {
+        let sealed = healed.part(wide(healed.layout.table()));
+        self.open_table(healed.name, &healed.layout, sealed)
+            .map_err(|flaw| Miss::of(flaw, healed.name))
+    }
+
+    /// Reads a pack's table, given the length with which the pack was listed.
+    pub(crate) fn read_table(&self, pack: PackName, listed_bytes: u64) -> Result<Pack, Miss> {
+        let direct = || {
+            let mut head = self.store.get(&pack.name(), 0..HEAD_BYTES)?;
+            let layout = Layout::parse(&head).map_err(|flaw| Miss::of(flaw, pack))?;
+            if layout.file_bytes() as u64 != listed_bytes {
+                return Err(Miss::Broken);
+            }
+            let table = layout.table();
+            if head.len() < table.end {
+                head.extend(self.store.get(&pack.name(), wide(head.len()..table.end))?);
+            }
+            let sealed = head.get(table).ok_or(Miss::Broken)?.to_vec();
+            self.open_table(pack, &layout, sealed)
+                .map_err(|flaw| Miss::of(flaw, pack))
+        };
+        match direct() {
+            Err(Miss::Broken) => self.table_of(&*self.heal(pack)?),
+            other => other,
+        }
+    }
+
+    /// Opens and decodes a block's sealed bytes into `plain`.
+    pub(crate) fn decode(
+        &self,
+        pack: PackName,
+        sealed: &mut [u8],
+        decoder: &mut Decoder,
+        plain: &mut Vec<u8>,
+    ) -> Result<(), Miss> {
+        let frame = self
+            .keys
+            .open(BLOCK_CONTEXT, sealed)
+            .map_err(|_| Miss::Broken)?;
+        decoder.decode(frame, plain).map_err(|error| match error {
+            CodecError::UnknownCodec(id) => Miss::of(Flaw::Unknown("codec", id.into()), pack),
+            CodecError::UnknownFilter(id) => Miss::of(Flaw::Unknown("filter", id.into()), pack),
+            _ => Miss::Broken,
+        })
+    }
+
+    /// Reads a block into `plain`.
+    pub(crate) fn read_block(
+        &self,
+        place: BlockPlace,
+        decoder: &mut Decoder,
+        plain: &mut Vec<u8>,
+    ) -> Result<(), Miss> {
+        let sealed = self
+            .store
+            .get(&place.pack.name(), place.range())
+            .map_err(Miss::from);
+        match sealed.and_then(|mut sealed| self.decode(place.pack, &mut sealed, decoder, plain)) {
+            Err(Miss::Broken) => self.decode(
+                place.pack,
+                &mut self.heal(place.pack)?.part(place.range()),
+                decoder,
+                plain,
+            ),
+            other => other,
+        }
+    }
+}

@@ -1,0 +1,78 @@
+//! Sorting chunks into blocks by their kind.
+
+use crate::base::threads::Pool;
+use crate::codec::{Kind, Level};
+use crate::crypto::Class;
+
+/// Small, so that listing one folder decodes little.
+const META_BLOCK_BYTES: usize = 256 << 10;
+/// Small, because a restore reads the deltas of many days side by side.
+const DELTA_BLOCK_BYTES: usize = 1 << 20;
+/// Keeps tiny chunks from making huge tables.
+const MAX_BLOCK_CHUNKS: usize = 8192;
+
+/// A block before compression, with a `T` for each chunk.
+pub(super) struct Plain<T> {
+    pub(super) class: Class,
+    pub(super) kind: Kind,
+    pub(super) bytes: Vec<u8>,
+    pub(super) items: Vec<T>,
+}
+
+/// The blocks that are being filled.
+pub(super) struct Gather<'a, T> {
+    level: Level,
+    buffers: &'a Pool,
+    open: Vec<Plain<T>>,
+}
+
+impl<'a, T> Gather<'a, T> {
+    pub(super) fn new(level: Level, buffers: &'a Pool) -> Self {
+        Self {
+            level,
+            buffers,
+            open: Vec::new(),
+        }
+    }
+
+    /// Adds a chunk. If its block had no room, that block is finished and given back.
+    pub(super) fn add(
+        &mut self,
+        class: Class,
+        kind: Kind,
+        item: T,
+        bytes: &[u8],
+    ) -> Option<Plain<T>> {
+        let limit = match (class, kind) {
+            (Class::Meta, _) => META_BLOCK_BYTES,
+            (Class::Data, Kind::Delta) => DELTA_BLOCK_BYTES,
+            (Class::Data, Kind::Incompressible) => Level::Default.block_bytes(),
+            (Class::Data, _) => self.level.block_bytes(),
+        };
+        let found = self
+            .open
+            .iter()
+            .position(|block| (block.class, block.kind) == (class, kind));
+        let mut block = found.map(|at| self.open.swap_remove(at));
+        let full = block.take_if(|block| {
+            block.bytes.len() + bytes.len() > limit || block.items.len() == MAX_BLOCK_CHUNKS
+        });
+        let mut block = block.unwrap_or_else(|| Plain {
+            class,
+            kind,
+            bytes: self.buffers.take(limit),
+            items: Vec::new(),
+        });
+        block.bytes.extend_from_slice(bytes);
+        block.items.push(item);
+        self.open.push(block);
+        full
+    }
+
+    /// The blocks that are left, the largest first so that the threads finish together.
+    pub(super) fn finish(&mut self) -> Vec<Plain<T>> {
+        self.open
+            .sort_by_key(|block| std::cmp::Reverse(block.bytes.len()));
+        std::mem::take(&mut self.open)
+    }
+}

@@ -1,0 +1,178 @@
+//! Judging a file that is already in the target, and finding what it has that is of use.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::fd::AsFd;
+
+use super::place::Cursor;
+use super::window::Job;
+use super::{Run, on_disk};
+use crate::base::error::{Error, Result};
+use crate::base::monitor::Action;
+use crate::chunker::{SEGMENT_BYTES, Segments};
+use crate::crypto::Class;
+use crate::fs::{Extents, Node, Span, Stat};
+use crate::repo::{ChunkRef, Repository};
+use crate::snapshot::{Body, Content, EntryKind, Piece};
+
+pub(super) enum Verdict {
+    /// Nothing more is to be done.
+    Settled,
+    Write(Option<Stock>),
+}
+
+/// Where the old file has which chunks. Ids are cut short; whatever is read is checked in full.
+pub(super) struct Stock(Vec<(u64, u64)>);
+
+impl Stock {
+    /// Cuts the file as a backup would, so chunks are found wherever they have moved.
+    fn take(repo: &Repository, file: &File, stat: &Stat, buffer: &mut Vec<u8>) -> Result<Self> {
+        let mut chunks = Vec::new();
+        for extent in Extents::new(file, stat, 0..stat.bytes) {
+            let mut offset = extent.data.start;
+            let mut segments = Segments::new(&repo.chunker, Span(file, extent.data));
+            buffer.clear();
+            // What cannot be read of the old file is fetched instead.
+            while let Ok(lengths) = segments.next(buffer)
+                && !lengths.is_empty()
+            {
+                repo.monitor().proceed()?;
+                let mut rest = &buffer[..];
+                for chunk in lengths
+                    .into_iter()
+                    .filter_map(|length| rest.split_off(..length))
+                {
+                    chunks.push((repo.keys().chunk_id(Class::Data, chunk).prefix(), offset));
+                    offset += chunk.len() as u64;
+                }
+                buffer.clear();
+            }
+        }
+        chunks.sort_unstable();
+        Ok(Self(chunks))
+    }
+
+    pub(super) fn find(&self, chunk: &ChunkRef) -> Option<Range<u64>> {
+        let at = self
+            .0
+            .binary_search_by_key(&chunk.id.prefix(), |&(prefix, _)| prefix)
+            .ok()?;
+        Some(self.0[at].1..self.0[at].1 + u64::from(chunk.bytes))
+    }
+}
+
+/// Settles a job whose file is right, or lacks only metadata.
+pub(super) fn compare(
+    run: &Run,
+    job: &Job,
+    cursor: &mut Cursor,
+    buffer: &mut Vec<u8>,
+) -> Result<Verdict> {
+    run.repo.monitor().proceed()?;
+    let Some(found) = job
+        .found
+        .as_deref()
+        .filter(|found| found.kind == Some(job.entry.kind()))
+    else {
+        return Ok(Verdict::Write(None));
+    };
+    let (folder, name) = (
+        cursor.open(&job.place).map_err(on_disk)?,
+        &job.entry.name[..],
+    );
+    let Some(content) = job.entry.content() else {
+        let link = || {
+            folder
+                .link_target(name)
+                .ok()
+                .map(|target| Body::Symlink { target })
+        };
+        let same = found.special_body().or_else(link).as_ref() == Some(&job.entry.body);
+        let settled =
+            same && settle(run, job, Node::Named(&folder, name), found).map_err(on_disk)?;
+        return Ok(if settled {
+            Verdict::Settled
+        } else {
+            Verdict::Write(None)
+        });
+    };
+    // A file that cannot be read cannot be vouched for, but it can still be replaced.
+    let opened = folder
+        .file(name)
+        .and_then(|file| Ok((Stat::of(&file)?, file)));
+    let Some((stat, file)) = opened
+        .ok()
+        .filter(|(stat, _)| stat.kind == Some(EntryKind::File))
+    else {
+        return Ok(Verdict::Write(None));
+    };
+    let trusted = run.options.quick && stat.modified == job.entry.meta.modified;
+    let same = stat.bytes == content.bytes
+        && (trusted || run.repo.is_on_disk(content, &file, &stat, buffer)?);
+    if same && settle(run, job, Node::Open(file.as_fd()), &stat).map_err(on_disk)? {
+        return Ok(Verdict::Settled);
+    }
+    Ok(Verdict::Write(Some(Stock::take(
+        run.repo, &file, &stat, buffer,
+    )?)))
+}
+
+/// Keeps a file whose content is right, unless that would change it under another name too.
+fn settle(run: &Run, job: &Job, node: Node, stat: &Stat) -> io::Result<bool> {
+    let wanted = run.wanted(&job.entry.meta);
+    let differs = wanted.differs(stat, &node.xattrs()?);
+    if job.taken || (differs && stat.links > 1) {
+        return Ok(false);
+    }
+    if !run.options.dry_run
+        && (differs || (stat.links == 1 && wanted.ids != (stat.user, stat.group)))
+    {
+        run.apply(node, &job.entry.meta)?;
+    }
+    run.repo.monitor().advance(job.entry.bytes());
+    job.done(run, differs.then_some(Action::Fixed));
+    Ok(true)
+}
+
+impl Repository {
+    /// Whether a file of the right length has this content. No file data is read from the repository.
+    pub(crate) fn is_on_disk(
+        &self,
+        content: &Content,
+        file: &File,
+        stat: &Stat,
+        buffer: &mut Vec<u8>,
+    ) -> Result<bool, Error> {
+        let mut holds = |range: Range<u64>, test: &dyn Fn(&[u8]) -> bool| {
+            buffer.clear();
+            let bytes = range.end - range.start;
+            Span(file, range).append_to(buffer).is_ok()
+                && buffer.len() as u64 == bytes
+                && test(buffer)
+        };
+        let (mut pieces, mut offset) = (content.read(self), 0);
+        while let Some(piece) = pieces.next()? {
+            self.monitor().proceed()?;
+            let range = offset..offset + piece.bytes();
+            offset = range.end;
+            let same = match piece {
+                Piece::Chunk(chunk) => holds(range, &|bytes| {
+                    self.keys().chunk_id(Class::Data, bytes) == chunk.id
+                }),
+                Piece::Hole(_) => Extents::new(file, stat, range).all(|extent| {
+                    let mut parts = extent
+                        .data
+                        .clone()
+                        .step_by(SEGMENT_BYTES)
+                        .map(|start| start..extent.data.end.min(start + SEGMENT_BYTES as u64));
+                    parts.all(|part| holds(part, &|bytes| bytes.iter().all(|&byte| byte == 0)))
+                }),
+            };
+            if !same {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,253 @@
+//! Bringing files back, and moving only what differs from what is already there.
+//!
+//! One thread walks the snapshot, makes folders and gathers files into windows. For each window,
+//! all cores compare the files that exist, then write the rest in the order of their blocks.
+
+mod compare;
+mod place;
+mod select;
+mod stream;
+mod tidy;
+mod walk;
+mod window;
+mod write;
+
+use std::collections::{BTreeMap, HashSet};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use self::place::Place;
+pub(crate) use self::stream::Zeros;
+use crate::base::error::{Error, Result};
+use crate::base::monitor::{Action, Warning};
+use crate::base::text::{bytes_path, path_bytes};
+use crate::base::threads::join;
+use crate::fs::{FileId, Handle, Node, Owners, Unset, Wanted, own_folders, spawn_deep};
+use crate::repo::Repository;
+use crate::snapshot::{Meta, Snapshot};
+
+/// Which of the files that are already in the target may be replaced.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Overwrite {
+    /// Any that differs from the snapshot's.
+    #[default]
+    Changed,
+    /// Only those last modified before the snapshot's was.
+    Older,
+    /// None.
+    Never,
+}
+
+/// What to restore, and what to do about files that are in the way.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct RestoreOptions {
+    /// Patterns in gitignore syntax. If there are any, only what they match is restored.
+    pub includes: Vec<String>,
+    /// Patterns for what is neither restored nor deleted.
+    pub excludes: Vec<String>,
+    /// Deletes what the snapshot lacks, in the folders that it holds whole.
+    pub delete: bool,
+    /// Which existing files may be replaced.
+    pub overwrite: Overwrite,
+    /// Takes a file with the right length and modification time to have the right content.
+    pub quick: bool,
+    /// Uses the recorded ids of owners, whatever their names.
+    pub numeric_owner: bool,
+    /// Compares and counts, but changes nothing.
+    pub dry_run: bool,
+}
+
+/// What a restore did. Files are all entries that are not folders.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct RestoreSummary {
+    /// Files that were right already.
+    pub files_unchanged: u64,
+    /// Files of which only the metadata was wrong.
+    pub files_fixed: u64,
+    /// Files that were made or replaced.
+    pub files_written: u64,
+    /// Files and folders that [`RestoreOptions::overwrite`] protected.
+    pub kept: u64,
+    /// Files and folders that were deleted.
+    pub deleted: u64,
+    /// Files and folders that the target would not take. Each was named to the monitor.
+    pub left_out: u64,
+    /// Files and folders that are damaged in the repository. Each was named to the monitor.
+    pub lost: u64,
+    /// How often an owner, attribute, permission, time or hard link could not be set.
+    pub metadata_not_set: u64,
+    /// The length of the written files.
+    pub bytes_written: u64,
+    /// File data that was read from the repository, as stored.
+    pub bytes_fetched: u64,
+}
+
+/// What all the threads of one restore share.
+struct Run<'a> {
+    repo: &'a Repository,
+    options: &'a RestoreOptions,
+    target: &'a Path,
+    /// `None` in a dry run whose target does not exist.
+    root: Option<Arc<Handle>>,
+    own_folders: HashSet<FileId>,
+    owners: Owners,
+    summary: Mutex<RestoreSummary>,
+    /// How often each sort of metadata could not be set, and why the first time.
+    unset: Mutex<BTreeMap<Unset, (u64, String)>>,
+}
+
+impl Repository {
+    /// Restores `path` of a snapshot into the folder `target`, which is made if need be. A folder's
+    /// contents land in `target`, and a file lands there under its own name.
+    ///
+    /// Files that cannot be restored do not end the run: see [`RestoreSummary::left_out`] and
+    /// [`RestoreSummary::lost`].
+    pub fn restore(
+        &self,
+        snapshot: &Snapshot,
+        path: &Path,
+        target: &Path,
+        options: &RestoreOptions,
+    ) -> Result<RestoreSummary> {
+        let selection = select::Selection::new(snapshot, path_bytes(path), options)?;
+        let entry = self.entry_at(snapshot, path_bytes(path))?;
+        let existed = target
+            .try_exists()
+            .map_err(Error::on("restore into", target))?;
+        if !existed && !options.dry_run {
+            std::fs::create_dir_all(target).map_err(Error::on("make", target))?;
+        }
+        let root = (existed || !options.dry_run).then(|| Handle::open(target).map(Arc::new));
+        let run = Run {
+            repo: self,
+            options,
+            target,
+            root: root
+                .transpose()
+                .map_err(Error::on("restore into", target))?,
+            own_folders: own_folders(self),
+            owners: Owners::default(),
+            summary: Mutex::default(),
+            unset: Mutex::default(),
+        };
+        self.monitor().stage("Restoring");
+        self.monitor().expect(entry.bytes());
+        std::thread::scope(|scope| {
+            join(spawn_deep(scope, || {
+                walk::walk(&run, &selection, entry, existed)
+            })?)
+        })?;
+        Ok(run.finish())
+    }
+}
+
+impl Run<'_> {
+    fn path(&self, place: &Place, name: &[u8]) -> PathBuf {
+        let folder = place.path(self.target);
+        if name.is_empty() {
+            folder
+        } else {
+            folder.join(bytes_path(name))
+        }
+    }
+
+    fn wanted<'m>(&self, meta: &'m Meta) -> Wanted<'m> {
+        let ids = if self.options.numeric_owner {
+            (meta.user.id, meta.group.id)
+        } else {
+            self.owners.ids(meta)
+        };
+        Wanted { meta, ids }
+    }
+
+    fn apply(&self, node: Node, meta: &Meta) -> io::Result<()> {
+        node.apply(&self.wanted(meta), &mut |what, cause| {
+            self.note_unset(what, &cause)
+        })
+    }
+
+    fn note_unset(&self, what: Unset, cause: &io::Error) {
+        self.unset
+            .lock()
+            .entry(what)
+            .or_insert_with(|| (0, cause.to_string()))
+            .0 += 1;
+    }
+
+    /// Counts a file as done. With no action, it was right already.
+    fn done(&self, action: Option<Action>, place: &Place, name: &[u8]) {
+        let mut summary = self.summary.lock();
+        *match action {
+            None => &mut summary.files_unchanged,
+            Some(Action::Fixed) => &mut summary.files_fixed,
+            Some(Action::Deleted) => &mut summary.deleted,
+            Some(_) => &mut summary.files_written,
+        } += 1;
+        drop(summary);
+        action
+            .into_iter()
+            .for_each(|action| self.repo.monitor().item(action, &self.path(place, name)));
+    }
+
+    /// Names a path that could not be restored and goes on, unless the next would fail as well.
+    fn fail(&self, place: &Place, name: &[u8], error: Error) -> Result<()> {
+        let path = self.path(place, name);
+        let cause = match error {
+            Error::Damaged(cause) => {
+                self.summary.lock().lost += 1;
+                cause
+            }
+            Error::Io { cause, .. } => {
+                use io::ErrorKind::{QuotaExceeded, ReadOnlyFilesystem, StorageFull};
+                if matches!(
+                    cause.kind(),
+                    StorageFull | QuotaExceeded | ReadOnlyFilesystem
+                ) {
+                    return Err(Error::Io {
+                        action: format!("write {}", crate::base::text::show_path(&path)),
+                        cause,
+                    });
+                }
+                self.summary.lock().left_out += 1;
+                cause.to_string()
+            }
+            other => return Err(other),
+        };
+        self.repo.warn(Warning::LeftOut { path, cause });
+        Ok(())
+    }
+
+    fn finish(self) -> RestoreSummary {
+        let (mut summary, unset) = (self.summary.into_inner(), self.unset.into_inner());
+        let parts = unset.iter().map(|(what, (count, cause))| {
+            let what = match what {
+                Unset::Owner => "owner",
+                Unset::Attributes => "extended attributes or ACLs",
+                Unset::Permissions => "permissions",
+                Unset::Time => "time",
+                Unset::HardLink => "hard link",
+            };
+            format!("the {what} of {count} ({cause})")
+        });
+        let parts: Vec<String> = parts.collect();
+        if !parts.is_empty() {
+            self.repo.warn(Warning::Note(format!(
+                "the content is restored, but of some files could not set {}; that takes root, and a file system that has them",
+                parts.join(", ")
+            )));
+        }
+        summary.metadata_not_set = unset.values().map(|(count, _)| count).sum();
+        summary
+    }
+}
+
+/// An error of the target's file system. [`Run::fail`] adds the path.
+fn on_disk(cause: io::Error) -> Error {
+    Error::io("restore a file", cause)
+}

@@ -1,0 +1,79 @@
+//! Which paths of a snapshot a restore concerns.
+
+use std::collections::HashSet;
+
+use super::RestoreOptions;
+use crate::base::error::Result;
+use crate::base::text::path_bytes;
+use crate::fs::Patterns;
+use crate::snapshot::{Snapshot, absolute};
+
+pub(super) struct Selection<'a> {
+    /// The restored path, empty for `/`.
+    pub(super) base: Vec<u8>,
+    sources: HashSet<&'a [u8]>,
+    includes: Patterns,
+    excludes: Patterns,
+    /// What the backup left out.
+    pub(super) never_saved: Patterns,
+}
+
+impl<'a> Selection<'a> {
+    pub(super) fn new(
+        snapshot: &'a Snapshot,
+        path: &[u8],
+        options: &RestoreOptions,
+    ) -> Result<Self> {
+        let patterns = |lines: &[String]| Patterns::new(lines.iter().map(String::as_str));
+        Ok(Self {
+            base: Some(absolute(path))
+                .filter(|base| base != b"/")
+                .unwrap_or_default(),
+            sources: snapshot.paths().map(path_bytes).collect(),
+            includes: patterns(&options.includes)?,
+            excludes: patterns(&options.excludes)?,
+            never_saved: patterns(&snapshot.excludes)?,
+        })
+    }
+
+    /// The length of the path of the source that `path` lies in.
+    pub(super) fn source_of(&self, path: &[u8]) -> usize {
+        (0..path.len())
+            .find(|&end| path[end] == b'/' && self.sources.contains(&path[..end]))
+            .unwrap_or(0)
+    }
+
+    /// A pattern with a slash may start at `/`, at the restored path, or at the source.
+    fn verdict(&self, patterns: &Patterns, path: &[u8], is_folder: bool) -> Option<bool> {
+        if patterns.is_empty() {
+            None
+        } else {
+            patterns.verdict(path, &[0, self.base.len(), self.source_of(path)], is_folder)
+        }
+    }
+
+    pub(super) fn excludes(&self, path: &[u8], is_folder: bool) -> bool {
+        self.verdict(&self.excludes, path, is_folder) == Some(true)
+    }
+
+    /// Whether a path is included, given whether its folder is.
+    pub(super) fn includes(&self, path: &[u8], is_folder: bool, inherited: bool) -> bool {
+        self.verdict(&self.includes, path, is_folder)
+            .unwrap_or(inherited)
+    }
+
+    /// Whether the restored path itself is included.
+    pub(super) fn includes_base(&self, is_folder: bool) -> bool {
+        let ends = (1..self.base.len())
+            .filter(|&end| self.base[end] == b'/')
+            .map(|end| (end, true))
+            .chain([(self.base.len(), is_folder)]);
+        ends.fold(self.includes.is_empty(), |inherited, (end, is_folder)| {
+            self.includes(&self.base[..end], is_folder, inherited)
+        })
+    }
+
+    pub(super) fn unused_includes(&self) -> Vec<String> {
+        self.includes.unused()
+    }
+}

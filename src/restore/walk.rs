@@ -1,0 +1,417 @@
+//! Walking a snapshot beside the target: making folders, clearing the way, and queueing files.
+
+use std::io;
+use std::sync::Arc;
+
+use super::place::Place;
+use super::select::Selection;
+use super::tidy::{Tidy, open_to_change};
+use super::window::{Closing, Window};
+use super::{Overwrite, Run, on_disk};
+use crate::base::error::{Error, Result};
+use crate::base::monitor::Warning;
+use crate::base::text::show;
+use crate::fs::{Draft, Handle, Names, Stat};
+use crate::snapshot::{Coverage, Entry, Folder, Listing, MAX_FOLDER_DEPTH, Meta};
+
+const STICKY: u32 = 0o1000;
+
+/// A folder of the target that is ready for its contents.
+struct Opened {
+    place: Arc<Place>,
+    /// `None` if a dry run would have made it.
+    handle: Option<Arc<Handle>>,
+    /// What was in it, and which of those names the snapshot has too.
+    names: Names,
+    matched: Vec<bool>,
+    /// As it was found, unless it is new.
+    found: Option<Stat>,
+    old_mode: Option<u32>,
+    may_delete: bool,
+}
+
+enum State {
+    /// Not made until something inside turns out to be included.
+    Waiting,
+    Open(Opened),
+    /// Something is in its way, so nothing inside is restored.
+    Blocked,
+}
+
+/// A folder of the snapshot that the walk is inside.
+struct Level {
+    name: Vec<u8>,
+    meta: Meta,
+    path_length: usize,
+    state: State,
+}
+
+struct Walker<'a> {
+    run: &'a Run<'a>,
+    selection: &'a Selection<'a>,
+    window: Window<'a>,
+    tidy: Tidy<'a>,
+    levels: Vec<Level>,
+    /// The snapshot's path of the entry in hand.
+    path: Vec<u8>,
+}
+
+pub(super) fn walk<'a>(
+    run: &'a Run<'a>,
+    selection: &'a Selection<'a>,
+    entry: Entry,
+    target_existed: bool,
+) -> Result<()> {
+    let (window, tidy) = (Window::new(run), Tidy::new(run, selection));
+    let mut walker = Walker {
+        run,
+        selection,
+        window,
+        tidy,
+        levels: Vec::new(),
+        path: selection.base.clone(),
+    };
+    let found = run
+        .root
+        .as_deref()
+        .filter(|_| target_existed)
+        .map(Stat::of)
+        .transpose()
+        .map_err(Error::on("restore into", run.target))?;
+    if found.is_some_and(|found| run.own_folders.contains(&found.id)) {
+        return Err(Error::Refused(
+            "the target is the repository or its cache; restore into another folder".into(),
+        ));
+    }
+    let opened = walker
+        .take_stock(
+            Arc::default(),
+            run.root.clone(),
+            found,
+            selection.base.len(),
+        )
+        .map_err(Error::on("restore into", run.target))?;
+    walker.levels.push(Level {
+        name: Vec::new(),
+        meta: entry.meta.clone(),
+        path_length: walker.path.len(),
+        state: State::Open(opened),
+    });
+    let included = selection.includes_base(entry.folder().is_some());
+    match entry.folder() {
+        Some(folder) => walker.contents(folder, included)?,
+        None if included && !selection.excludes(&walker.path, false) => walker.file(entry)?,
+        None => {}
+    }
+    walker.window.flush()?;
+    for pattern in selection.unused_includes() {
+        run.repo.warn(Warning::Note(format!(
+            "--include '{}' matched nothing",
+            show(pattern.as_bytes())
+        )));
+    }
+    Ok(())
+}
+
+impl Walker<'_> {
+    fn may_replace(&self, found: &Stat, meta: &Meta) -> bool {
+        match self.run.options.overwrite {
+            Overwrite::Changed => true,
+            Overwrite::Older => found.modified < meta.modified,
+            Overwrite::Never => false,
+        }
+    }
+
+    /// Lists a folder that was there before.
+    fn take_stock(
+        &mut self,
+        place: Arc<Place>,
+        handle: Option<Arc<Handle>>,
+        found: Option<Stat>,
+        path_length: usize,
+    ) -> io::Result<Opened> {
+        let mut opened = Opened {
+            place,
+            handle,
+            names: Names::default(),
+            matched: Vec::new(),
+            found,
+            old_mode: None,
+            may_delete: false,
+        };
+        if let Some(folder) = opened.handle.as_ref().filter(|_| found.is_some()) {
+            opened.names = folder.names()?;
+            opened.matched = vec![false; opened.names.len()];
+            opened.may_delete = self
+                .tidy
+                .enter(&self.path[..path_length], folder, &opened.names);
+        }
+        Ok(opened)
+    }
+
+    /// What has this name in the folder at `level`.
+    fn look(&mut self, level: usize, name: &[u8]) -> io::Result<Option<Stat>> {
+        let State::Open(Opened {
+            handle: Some(folder),
+            names,
+            matched,
+            ..
+        }) = &mut self.levels[level].state
+        else {
+            return Ok(None);
+        };
+        let Some(at) = names.position(name) else {
+            return Ok(None);
+        };
+        matched[at] = true;
+        match folder.stat(name) {
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
+            stat => stat.map(Some),
+        }
+    }
+
+    /// Makes sure that the folder at `level` exists, and gives it unless something is in its way.
+    fn reach(&mut self, level: usize) -> Result<Option<(Arc<Place>, Option<Arc<Handle>>)>> {
+        if matches!(self.levels[level].state, State::Waiting) {
+            self.levels[level].state = match self.reach(level - 1)? {
+                None => State::Blocked,
+                Some((place, parent)) => match self.open(level, &place, parent.as_deref()) {
+                    Ok(opened) => opened.map_or(State::Blocked, State::Open),
+                    Err(cause) => self
+                        .run
+                        .fail(&place, &self.levels[level].name, on_disk(cause))
+                        .map(|()| State::Blocked)?,
+                },
+            };
+        }
+        let State::Open(opened) = &self.levels[level].state else {
+            return Ok(None);
+        };
+        Ok(Some((opened.place.clone(), opened.handle.clone())))
+    }
+
+    fn open(
+        &mut self,
+        level: usize,
+        above: &Arc<Place>,
+        parent: Option<&Handle>,
+    ) -> io::Result<Option<Opened>> {
+        let (name, path_length) = (
+            self.levels[level].name.clone(),
+            self.levels[level].path_length,
+        );
+        let (place, found) = (above.child(&name), self.look(level - 1, &name)?);
+        match (parent, found) {
+            (_, Some(found)) if self.run.own_folders.contains(&found.id) => Err(io::Error::other(
+                "the repository or its cache is in its place",
+            )),
+            (Some(parent), Some(found)) if found.is_folder() => {
+                let (folder, old_mode) = open_to_change(self.run, parent, &name, &found)?;
+                Ok(Some(Opened {
+                    old_mode,
+                    ..self.take_stock(place, Some(Arc::new(folder)), Some(found), path_length)?
+                }))
+            }
+            (_, Some(found)) if !self.may_replace(&found, &self.levels[level].meta) => {
+                self.run.summary.lock().kept += 1;
+                Ok(None)
+            }
+            (Some(parent), _) if !self.run.options.dry_run => {
+                found.map_or(Ok(()), |_| parent.remove_file(&name))?;
+                parent.make_folder(&name)?;
+                self.take_stock(
+                    place,
+                    Some(Arc::new(parent.child(&name)?)),
+                    None,
+                    path_length,
+                )
+                .map(Some)
+            }
+            _ => self.take_stock(place, None, None, path_length).map(Some),
+        }
+    }
+
+    /// Restores the folder of the innermost level, and leaves that level.
+    fn contents(&mut self, folder: &Folder, included: bool) -> Result<()> {
+        self.run.repo.monitor().proceed()?;
+        let level = self.levels.len() - 1;
+        if included {
+            self.reach(level)?;
+        }
+        let mut listing = Listing::new(self.run.repo, folder);
+        let listed = loop {
+            match listing.next() {
+                _ if matches!(self.levels[level].state, State::Blocked) => break false,
+                Ok(Some(entry)) => self.entry(entry, included)?,
+                Ok(None) => break true,
+                Err(error) => break self.lose(error).map(|()| false)?,
+            }
+        };
+        if let Some(Level {
+            meta,
+            state: State::Open(opened),
+            ..
+        }) = self.levels.pop()
+        {
+            self.close(opened, meta, folder.coverage, listed, included)?;
+        }
+        Ok(())
+    }
+
+    /// Reports that the rest of the folder in hand cannot be read from the repository.
+    fn lose(&self, error: Error) -> Result<()> {
+        let within = self
+            .path
+            .get(self.selection.base.len() + 1..)
+            .unwrap_or_default();
+        self.run.fail(&Place::default(), within, error)
+    }
+
+    fn entry(&mut self, entry: Entry, inherited: bool) -> Result<()> {
+        let length = self.path.len();
+        self.path.push(b'/');
+        self.path.extend(&entry.name);
+        let is_folder = entry.folder().is_some();
+        let included = self.selection.includes(&self.path, is_folder, inherited);
+        // Whatever has this name on disk is no stranger, even if it is not restored.
+        if let Some(Level {
+            state: State::Open(opened),
+            ..
+        }) = self.levels.last_mut()
+        {
+            opened
+                .names
+                .position(&entry.name)
+                .into_iter()
+                .for_each(|at| opened.matched[at] = true);
+        }
+        match entry.folder() {
+            _ if self.selection.excludes(&self.path, is_folder) || !(included || is_folder) => {
+                self.run.repo.monitor().advance(entry.bytes())
+            }
+            Some(_) if self.levels.len() > MAX_FOLDER_DEPTH => self.lose(Error::Damaged(
+                format!("it nests more than {MAX_FOLDER_DEPTH} folders deep"),
+            ))?,
+            Some(folder) => {
+                let (name, meta) = (entry.name.clone(), entry.meta.clone());
+                self.levels.push(Level {
+                    name,
+                    meta,
+                    path_length: self.path.len(),
+                    state: State::Waiting,
+                });
+                self.contents(folder, included)?;
+            }
+            None => self.file(entry)?,
+        }
+        self.path.truncate(length);
+        Ok(())
+    }
+
+    fn file(&mut self, entry: Entry) -> Result<()> {
+        let level = self.levels.len() - 1;
+        let Some((place, folder)) = self.reach(level)? else {
+            return Ok(());
+        };
+        let found = match (self.look(level, &entry.name), folder) {
+            (Ok(Some(found)), _) if !self.may_replace(&found, &entry.meta) => {
+                self.run.summary.lock().kept += 1;
+                self.run.repo.monitor().advance(entry.bytes());
+                return Ok(());
+            }
+            (Ok(Some(found)), Some(folder)) if found.is_folder() => self
+                .clear((&place, &folder), &entry.name, &found)
+                .map(|()| None),
+            (found, _) => found.map_err(on_disk),
+        };
+        match found {
+            Ok(found) => self.window.add(place, entry, found),
+            Err(error) => self.run.fail(&place, &entry.name, error),
+        }
+    }
+
+    /// Removes a folder that has a file's name.
+    fn clear(&mut self, at: (&Arc<Place>, &Handle), name: &[u8], found: &Stat) -> Result<()> {
+        let refused = if self.run.options.delete && !self.run.own_folders.contains(&found.id) {
+            let emptied =
+                self.tidy
+                    .empty(at, name, found, &mut self.path, true, self.levels.len())?;
+            (!emptied).then_some("a folder is in its place, and holds files that must stay")
+        } else {
+            let names =
+                at.1.child(name)
+                    .and_then(|folder| folder.names())
+                    .map_err(on_disk)?;
+            (names.len() > 0).then_some("a folder with files is in its place; --delete replaces it")
+        };
+        match refused {
+            Some(cause) => Err(on_disk(io::Error::other(cause))),
+            None if self.run.options.dry_run => Ok(()),
+            None => at.1.remove_empty_folder(name).map_err(on_disk),
+        }
+    }
+
+    /// Deals with what the snapshot lacks, and queues the folder's own metadata.
+    fn close(
+        &mut self,
+        opened: Opened,
+        meta: Meta,
+        coverage: Coverage,
+        listed: bool,
+        included: bool,
+    ) -> Result<()> {
+        let Opened {
+            place,
+            handle,
+            names,
+            matched,
+            found,
+            old_mode,
+            may_delete,
+        } = opened;
+        let mut strangers = false;
+        for (name, folder) in names
+            .iter()
+            .zip(matched)
+            .filter(|(_, matched)| !matched)
+            .filter_map(|(name, _)| Some((name, handle.as_ref()?)))
+        {
+            if Draft::is_leftover(name) && listed {
+                if !self.run.options.dry_run
+                    && let Err(cause) = folder.remove_file(name)
+                {
+                    self.run.fail(&place, name, on_disk(cause))?;
+                }
+            } else if may_delete && listed && coverage == Coverage::Whole {
+                self.tidy.delete(
+                    (&place, folder),
+                    name,
+                    &mut self.path,
+                    included,
+                    self.levels.len(),
+                )?;
+            } else {
+                strangers = true;
+            }
+        }
+        self.tidy.leave(&self.path);
+        // A target that is in use for other things, such as /tmp or a home folder, keeps its own
+        // metadata. So does a folder that only lies on the way.
+        let shared = |found: &Stat| {
+            self.levels.is_empty() && (strangers || found.mode & !meta.mode & STICKY != 0)
+        };
+        let on_the_way = coverage == Coverage::Ancestor;
+        let applies = match &found {
+            Some(found) => {
+                included && !on_the_way && !shared(found) && self.may_replace(found, &meta)
+            }
+            None => !(on_the_way && self.levels.is_empty()),
+        };
+        match (applies, old_mode) {
+            _ if self.run.options.dry_run => Ok(()),
+            (true, _) => self.window.close(place, Closing::Meta(meta)),
+            (false, Some(mode)) => self.window.close(place, Closing::Mode(mode)),
+            (false, None) => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,258 @@
+//! A bounded share of a restore: its files, then their hard links, then the folders that it finishes.
+
+use std::collections::hash_map::Entry as Slot;
+use std::collections::{HashMap, HashSet};
+use std::hash::{BuildHasher, RandomState};
+use std::io;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use parking_lot::Mutex;
+
+use super::compare::{Verdict, compare};
+use super::place::{Cursor, Place};
+use super::{Run, on_disk, write};
+use crate::base::error::Result;
+use crate::base::monitor::Action;
+use crate::base::threads;
+use crate::fs::{Draft, FileId, Node, Stat, Unset};
+use crate::snapshot::{Entry, LinkGroup, Meta};
+
+const WINDOW_ENTRIES: usize = 32 << 10;
+/// Attributes are the one part of an entry that can be large.
+const WINDOW_XATTR_BYTES: usize = 16 << 20;
+
+/// The first name of a file that has several.
+pub(super) struct Leader {
+    place: Arc<Place>,
+    name: Vec<u8>,
+    in_place: AtomicBool,
+}
+
+/// An entry to restore that is not a folder.
+pub(super) struct Job {
+    pub(super) place: Arc<Place>,
+    pub(super) entry: Entry,
+    /// What has its name now.
+    pub(super) found: Option<Box<Stat>>,
+    /// Another entry, which is no link to this one, has the same file on disk.
+    pub(super) taken: bool,
+    leader: Option<Arc<Leader>>,
+}
+
+impl Job {
+    /// Counts it as done. With no action, it was right already.
+    pub(super) fn done(&self, run: &Run, action: Option<Action>) {
+        self.leader
+            .iter()
+            .for_each(|leader| leader.in_place.store(true, Ordering::Relaxed));
+        run.done(action, &self.place, &self.entry.name);
+    }
+}
+
+/// What a folder gets once its contents are in place.
+pub(super) enum Closing {
+    Meta(Meta),
+    Mode(u32),
+}
+
+pub(super) struct Window<'a> {
+    run: &'a Run<'a>,
+    jobs: Vec<Job>,
+    followers: Vec<(Job, Arc<Leader>)>,
+    closings: Vec<(Arc<Place>, Closing)>,
+    xattr_bytes: usize,
+    /// A file can change between the reads of two of its names, so the key includes its body.
+    leaders: HashMap<(LinkGroup, u64), Arc<Leader>>,
+    hasher: RandomState,
+    /// Files of the target that have several names, and belong to an entry already.
+    claimed: HashSet<FileId>,
+}
+
+impl<'a> Window<'a> {
+    pub(super) fn new(run: &'a Run<'a>) -> Self {
+        let (jobs, followers, closings, leaders, hasher, claimed) = Default::default();
+        Self {
+            run,
+            jobs,
+            followers,
+            closings,
+            xattr_bytes: 0,
+            leaders,
+            hasher,
+            claimed,
+        }
+    }
+
+    pub(super) fn add(
+        &mut self,
+        place: Arc<Place>,
+        entry: Entry,
+        found: Option<Stat>,
+    ) -> Result<()> {
+        self.xattr_bytes += entry
+            .meta
+            .xattrs
+            .iter()
+            .map(|xattr| xattr.name.len() + xattr.value.len())
+            .sum::<usize>();
+        let mut job = Job {
+            place,
+            entry,
+            found: found.map(Box::new),
+            taken: false,
+            leader: None,
+        };
+        if let Some(group) = job.entry.link {
+            let body = self
+                .hasher
+                .hash_one((job.entry.content().ok_or(&job.entry.body), &job.entry.meta));
+            match self.leaders.entry((group, body)) {
+                Slot::Occupied(leader) => {
+                    self.followers.push((job, leader.get().clone()));
+                    return self.flush_if_full();
+                }
+                Slot::Vacant(slot) => {
+                    let leader = Leader {
+                        place: job.place.clone(),
+                        name: job.entry.name.clone(),
+                        in_place: AtomicBool::new(false),
+                    };
+                    job.leader = Some(slot.insert(Arc::new(leader)).clone());
+                }
+            }
+        }
+        self.queue(job);
+        self.flush_if_full()
+    }
+
+    fn queue(&mut self, mut job: Job) {
+        job.taken = job
+            .found
+            .as_ref()
+            .and_then(|found| found.link_group())
+            .is_some_and(|id| !self.claimed.insert(id));
+        self.jobs.push(job);
+    }
+
+    pub(super) fn close(&mut self, place: Arc<Place>, closing: Closing) -> Result<()> {
+        self.closings.push((place, closing));
+        self.flush_if_full()
+    }
+
+    fn flush_if_full(&mut self) -> Result<()> {
+        let entries = self.jobs.len() + self.followers.len() + self.closings.len();
+        if entries >= WINDOW_ENTRIES || self.xattr_bytes >= WINDOW_XATTR_BYTES {
+            self.flush()
+        } else {
+            Ok(())
+        }
+    }
+
+    pub(super) fn flush(&mut self) -> Result<()> {
+        let run = self.run;
+        self.xattr_bytes = 0;
+        self.restore_jobs()?;
+
+        let (mut cursor, mut leader_cursor) = (
+            Cursor::new(run.root.as_ref()),
+            Cursor::new(run.root.as_ref()),
+        );
+        for (job, leader) in std::mem::take(&mut self.followers) {
+            run.repo.monitor().proceed()?;
+            let linked = leader
+                .in_place
+                .load(Ordering::Relaxed)
+                .then(|| link(run, &job, &mut cursor, &leader, &mut leader_cursor));
+            match linked {
+                Some(Ok(action)) => {
+                    run.repo.monitor().advance(job.entry.bytes());
+                    job.done(run, action);
+                }
+                // The content still arrives, as a file of its own.
+                unlinked => {
+                    unlinked
+                        .and_then(Result::err)
+                        .iter()
+                        .for_each(|cause| run.note_unset(Unset::HardLink, cause));
+                    self.queue(job);
+                }
+            }
+        }
+        self.restore_jobs()?;
+
+        for (place, closing) in self.closings.drain(..) {
+            let closed = cursor.open(&place).and_then(|folder| match closing {
+                Closing::Meta(meta) => run.apply(Node::Open(folder.as_fd()), &meta),
+                Closing::Mode(mode) => Node::Open(folder.as_fd()).set_mode(mode),
+            });
+            closed.or_else(|cause| run.fail(&place, b"", on_disk(cause)))?;
+        }
+        Ok(())
+    }
+
+    fn restore_jobs(&mut self) -> Result<()> {
+        let run = self.run;
+        let jobs = std::mem::take(&mut self.jobs);
+        let existing: Vec<(usize, &Job)> = jobs
+            .iter()
+            .enumerate()
+            .filter(|(_, job)| job.found.is_some())
+            .collect();
+        let verdicts = Mutex::new(Vec::from_iter(jobs.iter().map(|_| Verdict::Write(None))));
+        let start = || (Cursor::new(run.root.as_ref()), Vec::new());
+        // Neighbours go to one thread, which then opens each folder once.
+        threads::each(
+            run.repo.threads,
+            &existing.chunks(16).collect::<Vec<_>>(),
+            start,
+            |(cursor, buffer), _, jobs| {
+                for &(at, job) in *jobs {
+                    let verdict = compare(run, job, cursor, buffer).or_else(|error| {
+                        run.fail(&job.place, &job.entry.name, error)
+                            .map(|()| Verdict::Settled)
+                    })?;
+                    verdicts.lock()[at] = verdict;
+                }
+                Ok(())
+            },
+        )?;
+        let unsettled = jobs
+            .into_iter()
+            .zip(verdicts.into_inner())
+            .filter_map(|(job, verdict)| match verdict {
+                Verdict::Settled => None,
+                Verdict::Write(stock) => Some((job, stock)),
+            });
+        write::write(run, unsettled)
+    }
+}
+
+/// Makes a job's name a link to its leader, unless it is one.
+fn link(
+    run: &Run,
+    job: &Job,
+    cursor: &mut Cursor,
+    leader: &Leader,
+    leader_cursor: &mut Cursor,
+) -> io::Result<Option<Action>> {
+    let from = leader_cursor.open(&leader.place);
+    let original = from
+        .as_ref()
+        .ok()
+        .and_then(|from| from.stat(&leader.name).ok());
+    if job
+        .found
+        .as_ref()
+        .zip(original)
+        .is_some_and(|(found, original)| found.id == original.id)
+    {
+        return Ok(None);
+    }
+    if !run.options.dry_run {
+        Draft::hard_link(&cursor.open(&job.place)?, &*from?, &leader.name)?
+            .publish(&job.entry.name)?;
+    }
+    Ok(Some(Action::Written))
+}

@@ -1,0 +1,299 @@
+//! Writing files: in parts, on every core, in the order of their blocks.
+
+use std::fs::File;
+use std::os::fd::AsFd;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::compare::Stock;
+use super::place::Cursor;
+use super::window::Job;
+use super::{Run, on_disk};
+use crate::base::error::{Error, Result};
+use crate::base::monitor::Action;
+use crate::base::threads;
+use crate::crypto::Class;
+use crate::fs::{Draft, Node, Span};
+use crate::repo::ChunkRef;
+use crate::repo::read::{Fetch, Plan, Want};
+use crate::snapshot::Piece;
+
+/// A file's parts are written side by side, so one huge file uses every core too.
+const PART_BYTES: u64 = 1 << 20;
+const PLAN_CHUNKS: usize = 128 << 10;
+/// A thread takes this many small parts at once, which keeps threads out of each other's folders.
+const BUNDLE_PARTS: usize = 64;
+
+/// A file that is being written.
+struct Output {
+    job: Job,
+    stock: Option<Stock>,
+    progress: Mutex<Progress>,
+}
+
+#[derive(Default)]
+struct Progress {
+    draft: Option<(Draft, Arc<File>)>,
+    /// The last part is counted from the start, so this reaches 0 only after it.
+    parts_left: usize,
+    ends_in_hole: bool,
+    failure: Option<Error>,
+}
+
+struct Part {
+    output: Arc<Output>,
+    /// Each with its offset in the file.
+    chunks: Vec<(u64, Want)>,
+    /// Where its file begins among the blocks.
+    rank: Option<u32>,
+}
+
+impl Part {
+    fn bytes(&self) -> u64 {
+        self.chunks
+            .iter()
+            .map(|(_, want)| u64::from(want.chunk.bytes))
+            .sum()
+    }
+}
+
+struct Planner<'a> {
+    run: &'a Run<'a>,
+    plan: Plan<'a>,
+    parts: Vec<Part>,
+    chunks: usize,
+}
+
+pub(super) fn write<'a>(
+    run: &'a Run<'a>,
+    jobs: impl Iterator<Item = (Job, Option<Stock>)>,
+) -> Result<()> {
+    let mut planner = Planner {
+        run,
+        plan: Plan::new(run.repo, Class::Data),
+        parts: Vec::new(),
+        chunks: 0,
+    };
+    for (job, stock) in jobs {
+        planner.file(Arc::new(Output {
+            job,
+            stock,
+            progress: Mutex::new(Progress {
+                parts_left: 1,
+                ..Progress::default()
+            }),
+        }))?;
+    }
+    planner.carry_out()
+}
+
+impl Planner<'_> {
+    fn file(&mut self, output: Arc<Output>) -> Result<()> {
+        let repo = self.run.repo;
+        repo.monitor().proceed()?;
+        let has = |chunk: &ChunkRef| {
+            output
+                .stock
+                .as_ref()
+                .is_some_and(|stock| stock.find(chunk).is_some())
+        };
+        let mut part = Part {
+            output: output.clone(),
+            chunks: Vec::with_capacity(1),
+            rank: None,
+        };
+        let mut pieces = output.job.entry.content().map(|content| content.read(repo));
+        let (mut offset, mut part_bytes) = (0, 0);
+        while let Some(piece) = pieces.as_mut().and_then(|pieces| pieces.next().transpose()) {
+            let Ok(piece) = piece.map_err(|error| output.progress.lock().failure = Some(error))
+            else {
+                break;
+            };
+            if part_bytes >= PART_BYTES {
+                output.progress.lock().parts_left += 1;
+                let next = Part {
+                    output: output.clone(),
+                    chunks: Vec::new(),
+                    rank: part.rank,
+                };
+                self.push(std::mem::replace(&mut part, next))?;
+                part_bytes = 0;
+            }
+            output.progress.lock().ends_in_hole = piece.chunk().is_none();
+            match piece {
+                Piece::Hole(bytes) => repo.monitor().advance(bytes),
+                Piece::Chunk(chunk) => {
+                    let want = self.plan.want(chunk, &has)?;
+                    part.rank = part.rank.or(self.plan.rank(&want));
+                    part.chunks.push((offset, want));
+                    part_bytes += piece.bytes();
+                }
+            }
+            offset += piece.bytes();
+        }
+        self.push(part)
+    }
+
+    fn push(&mut self, part: Part) -> Result<()> {
+        self.chunks += part.chunks.len();
+        self.parts.push(part);
+        if self.chunks >= PLAN_CHUNKS {
+            self.carry_out()
+        } else {
+            Ok(())
+        }
+    }
+
+    fn carry_out(&mut self) -> Result<()> {
+        let run = self.run;
+        let (mut parts, plan) = (
+            std::mem::take(&mut self.parts),
+            std::mem::replace(&mut self.plan, Plan::new(run.repo, Class::Data)),
+        );
+        self.chunks = 0;
+        // A file's parts stay together, so that few files are open at a time.
+        for file in parts.chunk_by_mut(|a, b| Arc::ptr_eq(&a.output, &b.output)) {
+            let rank = file.iter().find_map(|part| part.rank);
+            file.iter_mut().for_each(|part| part.rank = rank);
+        }
+        parts.sort_by_key(|part| part.rank);
+        let schedule = plan.schedule(
+            parts
+                .iter_mut()
+                .flat_map(|part| &mut part.chunks)
+                .map(|(_, want)| want),
+        );
+        let mut cursor = Cursor::new(None);
+        if run.options.dry_run {
+            run.summary.lock().bytes_fetched += schedule.sealed_bytes();
+            return parts
+                .iter()
+                .try_for_each(|part| part.output.finish_part(run, &mut cursor, Ok(())));
+        }
+        let (mut bundles, mut start, mut bytes) = (Vec::new(), 0, 0);
+        for (at, part) in parts.iter().enumerate() {
+            bytes += part.bytes();
+            if bytes >= PART_BYTES || at + 1 - start == BUNDLE_PARTS || at + 1 == parts.len() {
+                bundles.push(&parts[start..=at]);
+                (start, bytes) = (at + 1, 0);
+            }
+        }
+        schedule.run(|fetch| {
+            let outcome = threads::each(
+                run.repo.threads,
+                &bundles,
+                || Cursor::new(run.root.as_ref()),
+                |cursor, _, bundle| {
+                    bundle.iter().try_for_each(|part| {
+                        run.repo.monitor().proceed()?;
+                        let written = write_part(run, part, cursor, fetch);
+                        part.output.finish_part(run, cursor, written)
+                    })
+                },
+            );
+            run.summary.lock().bytes_fetched += fetch.fetched_bytes();
+            outcome
+        })
+    }
+}
+
+fn write_part(
+    run: &Run,
+    Part { output, chunks, .. }: &Part,
+    cursor: &mut Cursor,
+    fetch: &Fetch,
+) -> Result<()> {
+    let mut chunks = chunks.iter();
+    let mut write = || {
+        let Some(file) = output.open(cursor)? else {
+            return Ok(());
+        };
+        // Without the old file, its chunks are fetched after all.
+        let old = output.stock.as_ref().and_then(|_| {
+            cursor
+                .open(&output.job.place)
+                .ok()?
+                .file(&output.job.entry.name)
+                .ok()
+        });
+        let local = |chunk: &ChunkRef| {
+            let mut bytes = Vec::new();
+            Span(old.as_ref()?, output.stock.as_ref()?.find(chunk)?)
+                .append_to(&mut bytes)
+                .ok()
+                .map(|()| bytes)
+        };
+        for (offset, want) in &mut chunks {
+            file.write_all_at(&fetch.take(want, &local)?, *offset)
+                .map_err(on_disk)?;
+            run.repo.monitor().advance(want.chunk.bytes.into());
+        }
+        Ok(())
+    };
+    let written = write();
+    chunks.for_each(|(_, want)| fetch.skip(want));
+    written
+}
+
+impl Output {
+    /// The draft to write into, unless this is no regular file or has failed already.
+    fn open(&self, cursor: &mut Cursor) -> Result<Option<Arc<File>>> {
+        let mut progress = self.progress.lock();
+        if progress.draft.is_none()
+            && progress.failure.is_none()
+            && self.job.entry.content().is_some()
+        {
+            let (draft, file) = cursor
+                .open(&self.job.place)
+                .and_then(|folder| Draft::file(&folder))
+                .map_err(on_disk)?;
+            progress.draft = Some((draft, Arc::new(file)));
+        }
+        Ok(progress.draft.as_ref().map(|(_, file)| file.clone()))
+    }
+
+    /// After the last part, gives the file its metadata and its name, or reports why not.
+    fn finish_part(&self, run: &Run, cursor: &mut Cursor, written: Result<()>) -> Result<()> {
+        let mut progress = self.progress.lock();
+        if let Err(error) = written {
+            progress.draft = None;
+            progress.failure.get_or_insert(error);
+        }
+        progress.parts_left -= 1;
+        if progress.parts_left > 0 {
+            return Ok(());
+        }
+        let Progress {
+            draft,
+            ends_in_hole,
+            failure,
+            ..
+        } = std::mem::take(&mut *progress);
+        let Job { place, entry, .. } = &self.job;
+        let publish = || match draft {
+            _ if run.options.dry_run => Ok(()),
+            Some((draft, file)) => {
+                if ends_in_hole {
+                    file.set_len(entry.bytes())?;
+                }
+                run.apply(Node::Open(file.as_fd()), &entry.meta)?;
+                // A network file system sends the last bytes when the file is closed.
+                Arc::into_inner(file).map_or(Ok(()), |file| nix::unistd::close(file))?;
+                draft.publish(&entry.name)
+            }
+            None => {
+                let draft = Draft::special(&cursor.open(place)?, &entry.body)?;
+                run.apply(draft.node(), &entry.meta)?;
+                draft.publish(&entry.name)
+            }
+        };
+        if let Err(error) = failure.map_or_else(|| publish().map_err(on_disk), Err) {
+            return run.fail(place, &entry.name, error);
+        }
+        run.summary.lock().bytes_written += entry.bytes();
+        self.job.done(run, Some(Action::Written));
+        Ok(())
+    }
+}

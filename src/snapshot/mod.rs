@@ -1,0 +1,23 @@
+//! Snapshots, and the trees of folder listings beneath them.
+
+mod build;
+mod content;
+mod entry;
+mod list;
+mod listing;
+mod needs;
+mod record;
+mod select;
+
+pub(crate) use self::build::{ContentWriter, ListingWriter, PieceList, Sink};
+pub(crate) use self::content::{Content, Piece, Pieces, Previous};
+pub use self::entry::EntryKind;
+pub(crate) use self::entry::{
+    Body, Coverage, Entry, FileStamp, Folder, LinkGroup, MAX_NAME_BYTES, Meta, Owner, Xattr,
+};
+pub(crate) use self::list::{Filed, Shelf};
+pub(crate) use self::listing::{Listing, MAX_FOLDER_DEPTH, Walk, absolute, components};
+pub(crate) use self::needs::Needs;
+pub(crate) use self::record::{Series, Tally};
+pub use self::record::{Snapshot, SnapshotId};
+pub(crate) use self::select::{Narrowing, parse_time, select};

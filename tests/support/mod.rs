@@ -1,0 +1,5 @@
+//! What the tests of the binary share.
+
+pub mod data;
+pub mod sandbox;
+pub mod tree;
