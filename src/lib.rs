@@ -39,6 +39,7 @@ pub mod codec;
 mod crypto;
 mod delta;
 mod fs;
+mod maintain;
 mod parity;
 mod repo;
 mod restore;
@@ -46,6 +47,7 @@ mod snapshot;
 mod store;
 #[cfg(test)]
 mod testing;
+mod transfer;
 
 pub use self::backup::{BackupOptions, BackupSummary};
 pub use self::base::error::{Error, Result};

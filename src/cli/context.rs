@@ -172,6 +172,15 @@ impl Context {
         )?)
     }
 
+    /// Opens it with no cache at all, for a command that must see what is really stored.
+    pub(super) fn open_uncached(&self) -> Outcome<Repository> {
+        let options = OpenOptions {
+            cache_folder: None,
+            ..self.open_options()
+        };
+        Ok(open(&self.location()?, &options, &self.password())?)
+    }
+
     /// Standard output, with the progress bar out of its way.
     pub(super) fn output(&self) -> Output {
         self.terminal.end_progress();

@@ -88,7 +88,7 @@ impl Args {
     pub(super) fn run(self, context: &Context) -> Outcome {
         let open = || {
             context
-                .open()
+                .open_uncached()
                 .and_then(|repo| Ok(repo.current_key().map(drop).map(|()| repo)?))
         };
         let (verb, id) = match self.action {
@@ -190,6 +190,10 @@ fn import(context: &Context, file: &Path) -> Outcome<KeyId> {
         .ok_or_else(bad)?;
 
     let (location, options) = (context.location()?, context.open_options());
+    let options = crate::OpenOptions {
+        cache_folder: None,
+        ..options
+    };
     let site = Repository::site(&location, &options)?;
     let mut door = site.door()?;
     if !door.fits(&key) {

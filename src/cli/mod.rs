@@ -3,16 +3,30 @@
 mod args;
 mod backup;
 mod benchmark;
+mod browse;
 mod cat;
+mod check;
 mod context;
+mod copy;
+mod diff;
+mod du;
+mod export;
+mod find;
+mod forget;
+mod import;
 mod init;
 mod json;
 mod key;
 mod ls;
 mod output;
 mod password;
+mod prune;
+mod recompress;
+mod repair;
 mod restore;
+mod rewrite;
 mod snapshots;
+mod stats;
 mod status;
 mod terminal;
 
@@ -41,6 +55,20 @@ enum Command {
     Ls(ls::Args),
     Cat(cat::Args),
     Restore(restore::Args),
+    Diff(diff::Args),
+    Find(find::Args),
+    Du(du::Args),
+    Stats(stats::Args),
+    Browse(browse::Args),
+    Check(check::Args),
+    Repair(repair::Args),
+    Forget(forget::Args),
+    Prune(prune::Args),
+    Recompress(recompress::Args),
+    Rewrite(rewrite::Args),
+    Copy(copy::Args),
+    Export(export::Args),
+    Import(import::Args),
     Key(key::Args),
     Benchmark(benchmark::Args),
 }
@@ -54,6 +82,20 @@ impl Command {
             Self::Ls(args) => args.run(context),
             Self::Cat(args) => args.run(context),
             Self::Restore(args) => args.run(context),
+            Self::Diff(args) => args.run(context),
+            Self::Find(args) => args.run(context),
+            Self::Du(args) => args.run(context),
+            Self::Stats(args) => args.run(context),
+            Self::Browse(args) => args.run(context),
+            Self::Check(args) => args.run(context),
+            Self::Repair(args) => args.run(context),
+            Self::Forget(args) => args.run(context),
+            Self::Prune(args) => args.run(context),
+            Self::Recompress(args) => args.run(context),
+            Self::Rewrite(args) => args.run(context),
+            Self::Copy(args) => args.run(context),
+            Self::Export(args) => args.run(context),
+            Self::Import(args) => args.run(context),
             Self::Key(args) => args.run(context),
             Self::Benchmark(args) => args.run(context),
         }

@@ -3,4 +3,18 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod backup;
+mod basics;
+mod browse;
+mod copy;
+mod damage;
+mod deltas;
+mod everyday;
+mod fidelity;
+mod forget;
+mod format;
+mod prune;
+mod remote;
+mod restore;
 mod round_trip;
+mod tar;

@@ -2,4 +2,5 @@
 
 pub mod data;
 pub mod sandbox;
+pub mod servers;
 pub mod tree;

@@ -1,0 +1,14 @@
+//! `dedup check`
+
+use super::context::Context;
+use super::status::{Failure, Outcome};
+
+/// Check the repository
+#[derive(clap::Args)]
+pub(super) struct Args {}
+
+impl Args {
+    pub(super) fn run(self, _: &Context) -> Outcome {
+        Err(Failure::Usage("this command is not built yet".into()))
+    }
+}

@@ -1,0 +1,14 @@
+//! `dedup prune`
+
+use super::context::Context;
+use super::status::{Failure, Outcome};
+
+/// Free the space that no snapshot needs
+#[derive(clap::Args)]
+pub(super) struct Args {}
+
+impl Args {
+    pub(super) fn run(self, _: &Context) -> Outcome {
+        Err(Failure::Usage("this command is not built yet".into()))
+    }
+}

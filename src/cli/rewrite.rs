@@ -1,0 +1,14 @@
+//! `dedup rewrite`
+
+use super::context::Context;
+use super::status::{Failure, Outcome};
+
+/// Take files out of old snapshots
+#[derive(clap::Args)]
+pub(super) struct Args {}
+
+impl Args {
+    pub(super) fn run(self, _: &Context) -> Outcome {
+        Err(Failure::Usage("this command is not built yet".into()))
+    }
+}

@@ -1,0 +1,1 @@
+//! Choosing snapshots to remove, and removing them.

@@ -1,0 +1,1 @@
+//! Freeing the space that no snapshot needs.

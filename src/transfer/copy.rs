@@ -1,0 +1,1 @@
+//! Copying snapshots between repositories.

@@ -1,0 +1,4 @@
+//! Moving snapshots into and out of a repository.
+
+pub(crate) mod copy;
+pub(crate) mod tar;

@@ -1,0 +1,1 @@
+//! Tar streams, out and in.

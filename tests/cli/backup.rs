@@ -1,0 +1,1 @@
+//! Choosing and reading what to back up.

@@ -1,0 +1,1 @@
+//! Repositories, keys, listing and errors.

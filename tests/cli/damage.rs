@@ -1,0 +1,1 @@
+//! Damage, check and repair.

@@ -1,0 +1,1 @@
+//! Edited chunks as deltas.

@@ -1,0 +1,1 @@
+//! Every file comes back exactly.

@@ -1,0 +1,1 @@
+//! Old repositories, and the format document.

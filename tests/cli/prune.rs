@@ -1,0 +1,1 @@
+//! Pruning, recompressing, and runs that race.

@@ -1,0 +1,1 @@
+//! Repositories on S3 and SFTP.

@@ -1,0 +1,1 @@
+//! Restoring over what is already there.
