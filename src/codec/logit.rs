@@ -57,7 +57,13 @@ pub(super) const fn log2_price(value: u32) -> u32 {
 
 #[inline(always)]
 fn step(sum: Weight) -> usize {
-    ((sum >> 18) + STEPS as i32).clamp(0, 2 * STEPS as i32 - 1) as usize
+    let step = ((sum >> 18) + STEPS as i32) as usize;
+    if step < 2 * STEPS {
+        return step;
+    }
+    // Odds this long are rare, so a branch is cheaper than clamping every time.
+    std::hint::cold_path();
+    if sum < 0 { 0 } else { 2 * STEPS - 1 }
 }
 
 #[inline(always)]

@@ -12,7 +12,7 @@ mod tree;
 
 use super::CodecError;
 use super::logit::Number;
-use super::memory::zeroed;
+use super::memory::{match_len, zeroed};
 use super::range::{Coder, RangeDecoder, RangeEncoder};
 use super::slices::SLICE_BYTES;
 use model::Model;
@@ -69,8 +69,11 @@ pub(super) fn encode(block: &[u8], out: &mut Vec<u8>) {
         coder.raw(POSITION_BITS, row);
     }
     let mut model = Model::new(Shares::of(&column).code(&mut coder).tree());
-    for run in column.chunk_by(u8::eq) {
-        model.code(&mut coder, run[0], run.len() as u32);
+    let mut at = 0;
+    while let Some(&symbol) = column.get(at) {
+        let len = 1 + match_len(&column, at, at + 1, usize::MAX);
+        model.code(&mut coder, symbol, len as u32);
+        at += len;
     }
     let mut number = Number::default();
     for length in lengths {

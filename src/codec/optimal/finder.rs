@@ -14,7 +14,7 @@ const WAYS: usize = 4;
 const BATCH: usize = 16;
 
 /// Of a stretch that the parser skips, only this many last positions are entered.
-const MAX_BACKFILL: usize = 256;
+const MAX_BACKFILL: usize = 48;
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Match {

@@ -25,7 +25,7 @@ pub(super) fn encode(block: &[u8], out: &mut Vec<u8>) {
     let mut tokens = Vec::new();
     let mut at = 0;
     while at < block.len() {
-        model.refresh_prices();
+        model.refresh_prices(at);
         parser.parse(&model, at, history, &mut tokens);
         while let Some(token) = tokens.pop() {
             model.code(&mut coder, Place::after(&block[..at], &history), token);

@@ -23,7 +23,7 @@ type Questions = [Weight; 8];
 type Slots = [Weight; 64];
 
 /// The parser weighs lengths below this, and takes any longer match at once.
-pub(super) const PRICED_LENS: usize = 64;
+pub(super) const PRICED_LENS: usize = MIN_MATCH + DIRECT_LENS as usize;
 
 /// Lengths up to this far above the least have a slot each.
 const DIRECT_LENS: u32 = 32;
@@ -35,8 +35,8 @@ pub(super) const LEN_CLASSES: usize = 8;
 /// The low bits of a distance that are predicted; those above go at even odds.
 const LOW_BITS: u32 = 4;
 
-/// How many copies are coded before the tables of prices are worked out again.
-const COPIES_PER_PRICING: u32 = 256;
+/// The most copies that are coded before the tables of prices are worked out again.
+const COPIES_PER_PRICING: usize = 1024;
 
 /// Lengths are predicted apart for these.
 #[derive(Clone, Copy)]
@@ -258,21 +258,15 @@ impl Model {
     }
 
     /// Brings the prices of lengths and distances up to date, if they are stale.
-    pub(super) fn refresh_prices(&mut self) {
+    pub(super) fn refresh_prices(&mut self, at: usize) {
         if self.copies_until_pricing > 0 {
             return;
         }
-        self.copies_until_pricing = COPIES_PER_PRICING;
+        // The model learns fastest at first, so the first tables are kept for less long.
+        self.copies_until_pricing = (at / 64).clamp(32, COPIES_PER_PRICING) as u32;
         for (prices, tree) in self.len_prices.iter_mut().zip(&self.lens) {
             let slots = leaf_prices(6, |node| tree[node]);
-            for (price, excess) in prices[MIN_MATCH..].iter_mut().zip(0..) {
-                let raw_bits = if excess < DIRECT_LENS {
-                    0
-                } else {
-                    slot_range(half_log(excess)).1
-                };
-                *price = slots[len_slot(excess) as usize] + raw_bits * BIT_PRICE;
-            }
+            prices[MIN_MATCH..].copy_from_slice(&slots[..DIRECT_LENS as usize]);
         }
         for (prices, tree) in self.distance_prices.iter_mut().zip(&self.distances_by_len) {
             *prices = leaf_prices(6, |node| tree[node].wrapping_add(self.distances[node]));

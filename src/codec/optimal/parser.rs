@@ -14,7 +14,7 @@ const MAX_STRETCH: usize = 2048;
 const OFFSETS: usize = MAX_STRETCH + PRICED_LENS;
 
 /// Pricing a literal is slow, so it is skipped where even this price would lose.
-const CHEAP_LITERAL: u32 = 3 * BIT_PRICE;
+const CHEAP_LITERAL: u32 = 4 * BIT_PRICE;
 
 const PREFETCH_AHEAD: usize = 6;
 
@@ -78,8 +78,8 @@ impl<'a> Parser<'a> {
                 history = self.histories[offset - token.len()].after(token);
             }
             self.histories.push(history);
-            // Inside a match the next position often costs no more, and is the better place to start.
-            if self.paths.prices[offset + 1] > self.paths.prices[offset]
+            // Inside a match the next position often costs hardly more, and is the better place to start.
+            if self.paths.prices[offset + 1] > self.paths.prices[offset] + BIT_PRICE
                 && let Some(long) = self.branch_out(model, start + offset, offset, &history)
             {
                 tokens.push(long);
