@@ -12,6 +12,7 @@ mod tree;
 
 use super::CodecError;
 use super::logit::Number;
+use super::lz::cpu::Cpu;
 use super::memory::{match_len, zeroed};
 use super::range::{Coder, RangeDecoder, RangeEncoder};
 use super::slices::SLICE_BYTES;
@@ -70,11 +71,16 @@ pub(super) fn encode(block: &[u8], out: &mut Vec<u8>) {
     }
     let mut model = Model::new(Shares::of(&column).code(&mut coder).tree());
     let mut at = 0;
-    while let Some(&symbol) = column.get(at) {
-        let len = 1 + match_len(&column, at, at + 1, usize::MAX);
-        model.code(&mut coder, symbol, len as u32);
-        at += len;
-    }
+    Cpu::default().run(
+        #[inline(always)]
+        || {
+            while let Some(&symbol) = column.get(at) {
+                let len = 1 + match_len(&column, at, at + 1, usize::MAX);
+                model.code(&mut coder, symbol, len as u32);
+                at += len;
+            }
+        },
+    );
     let mut number = Number::default();
     for length in lengths {
         number.code(&mut coder, length);

@@ -14,7 +14,7 @@ const WAYS: usize = 4;
 const BATCH: usize = 16;
 
 /// Of a stretch that the parser skips, only this many last positions are entered.
-const MAX_BACKFILL: usize = 48;
+const MAX_BACKFILL: usize = 128;
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Match {
@@ -45,8 +45,8 @@ pub(super) struct Finder<'a> {
 impl<'a> Finder<'a> {
     /// `block` has at most 2^24 bytes.
     pub(super) fn new(block: &'a [u8]) -> Self {
-        let most_bits = [14, 17, 19, 19];
-        let bits = most_bits.map(|most| (block.len() / 2).max(2).ilog2().min(most));
+        let most_bits = [12, 16, 19, 19];
+        let bits = most_bits.map(|most| (block.len() / 8).max(2).ilog2().min(most));
         let mut finder = Self {
             block,
             tables: bits.map(|bits| zeroed(1 << bits)),

@@ -8,6 +8,7 @@ mod parser;
 mod token;
 
 use super::CodecError;
+use super::lz::cpu::Cpu;
 use super::memory::append_match;
 use super::range::{RangeDecoder, RangeEncoder};
 use super::slices::SLICE_BYTES;
@@ -24,15 +25,20 @@ pub(super) fn encode(block: &[u8], out: &mut Vec<u8>) {
     let mut history = History::START;
     let mut tokens = Vec::new();
     let mut at = 0;
-    while at < block.len() {
-        model.refresh_prices(at);
-        parser.parse(&model, at, history, &mut tokens);
-        while let Some(token) = tokens.pop() {
-            model.code(&mut coder, Place::after(&block[..at], &history), token);
-            history = history.after(token);
-            at += token.len();
-        }
-    }
+    Cpu::default().run(
+        #[inline(always)]
+        || {
+            while at < block.len() {
+                model.refresh_prices(at);
+                parser.parse(&model, at, history, &mut tokens);
+                while let Some(token) = tokens.pop() {
+                    model.code(&mut coder, Place::after(&block[..at], &history), token);
+                    history = history.after(token);
+                    at += token.len();
+                }
+            }
+        },
+    );
     coder.finish();
 }
 

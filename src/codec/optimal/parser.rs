@@ -59,6 +59,7 @@ impl<'a> Parser<'a> {
     }
 
     /// Pushes the tokens for a stretch that begins at `start`, the last one first.
+    #[inline(always)]
     pub(super) fn parse(
         &mut self,
         model: &Model,
@@ -122,14 +123,6 @@ impl<'a> Parser<'a> {
                 Token::Repeat { len: 1, index: 0 },
             );
         }
-        let price = so_far + kinds.literal();
-        if price + CHEAP_LITERAL < paths.prices[offset + 1] {
-            paths.offer(
-                offset + 1,
-                price + model.literals.price(place, byte),
-                Token::Literal(byte),
-            );
-        }
 
         // Each length is offered once, from the first distance that reaches it: a later one
         // hardly ever costs less.
@@ -178,6 +171,15 @@ impl<'a> Parser<'a> {
             }
             paths.reach = paths.reach.max(offset + longest);
             shortest = longest + 1;
+        }
+
+        let mut price = so_far + kinds.literal();
+        if price + CHEAP_LITERAL < paths.prices[offset + 1] {
+            // If every path must take this literal, its price decides nothing.
+            if paths.reach > offset + 1 || paths.prices[offset + 1] != u32::MAX {
+                price += model.literals.price(place, byte);
+            }
+            paths.offer(offset + 1, price, Token::Literal(byte));
         }
         None
     }
