@@ -129,6 +129,10 @@ impl Unread {
         &self.bytes[self.start..]
     }
 
+    pub(super) fn skip(&mut self, bytes: usize) {
+        self.start += bytes;
+    }
+
     pub(super) fn push(&mut self, chunk: Vec<u8>) {
         self.bytes.drain(..std::mem::take(&mut self.start));
         if self.bytes.is_empty() {

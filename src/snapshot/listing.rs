@@ -72,6 +72,23 @@ impl<'a> Listing<'a> {
         Ok(Some(entry))
     }
 
+    /// Passes over the entries at hand that `other` has next too, byte for byte, without parsing them.
+    pub(crate) fn skip_shared(&mut self, other: &mut Self) {
+        if self.peeked.is_some() || other.peeked.is_some() {
+            return;
+        }
+        let (ours, theirs) = (self.unread.bytes(), other.unread.bytes());
+        let (mut reader, mut shared) = (Reader(ours), 0);
+        while reader.sized().is_ok()
+            && let end = ours.len() - reader.0.len()
+            && theirs.get(shared..end) == Some(&ours[shared..end])
+        {
+            shared = end;
+        }
+        self.unread.skip(shared);
+        other.unread.skip(shared);
+    }
+
     /// Skips to the entry with this name. Names must be asked for in rising order.
     pub(crate) fn seek(&mut self, name: &[u8]) -> Result<Option<Entry>> {
         while let Some(entry) = self.next()? {
