@@ -13,7 +13,9 @@ pub(crate) use self::db::{CopyNo, PackNo};
 use self::db::{Db, DbResult, Row};
 use self::state::State;
 use super::commit::Pins;
-use super::table::{BlockPlace, Features, Item, MAX_DEPTH, Pack, PackId, level_of};
+use super::table::{
+    BlockPlace, Features, Item, MAX_DEPTH, MAX_PACK_CHUNKS, Pack, PackId, level_of,
+};
 use super::vault::Vault;
 use crate::base::error::Result;
 use crate::codec::Level;
@@ -211,6 +213,22 @@ impl Index {
     /// The chunk in this place of a pack, if there is one.
     pub(crate) fn chunk_at(&self, class: Class, no: CopyNo) -> Result<Option<ChunkId>> {
         self.ask(class, |_, db| Ok(db.copy(no)?.map(|row| row.item.chunk.id)))
+    }
+
+    /// The decoded length of the block that a copy lies in: where the last copy in it ends.
+    pub(crate) fn block_bytes(&self, stored: &Stored) -> Result<usize> {
+        self.ask(stored.block.pack.class, |_, db| {
+            let (mut last, mut end) = (stored.no, stored.range().end);
+            for bit in (0..MAX_PACK_CHUNKS.ilog2()).rev() {
+                if let Some(row) = db.copy(last.step(1 << bit))?
+                    && (row.no.pack(), row.block_offset) == (last.pack(), stored.block.offset)
+                {
+                    last = row.no;
+                    end = row.offset as usize + row.item.stored_bytes as usize;
+                }
+            }
+            Ok(end)
+        })
     }
 
     /// The stored copy that shares the most features, among the packs before `frontier`.
