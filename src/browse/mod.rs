@@ -1,5 +1,17 @@
-//! Looking into snapshots. Only metadata is read.
+//! Looking into snapshots. Only metadata is read, except for a preview.
 
+mod cost;
+mod diff;
+mod disk;
+mod find;
 mod list;
+mod stats;
+mod usage;
+mod viewer;
 
+pub(crate) use self::diff::{Aspect, Change, Difference};
+pub(crate) use self::find::{Query, Version};
 pub use self::list::{Entries, EntryInfo};
+pub(crate) use self::stats::{Expense, Space};
+pub(crate) use self::usage::{Usage, UsageOptions};
+pub(crate) use self::viewer::{Viewer, predecessors};

@@ -1,14 +1,215 @@
 //! `dedup diff`
 
+use std::io::IsTerminal;
+
+use serde_json::{Value, json};
+
+use super::args::{Narrow, Spot};
 use super::context::Context;
-use super::status::{Failure, Outcome};
+use super::json;
+use super::output::Output;
+use super::status::{Outcome, Status};
+use crate::base::error::{Error, Result};
+use crate::base::text::{path_bytes, show};
+use crate::browse::{Aspect, Change, Difference, Viewer};
+use crate::snapshot::{absolute, select};
 
 /// Show what differs between two snapshots, or between one and the disk
 #[derive(clap::Args)]
-pub(super) struct Args {}
+#[command(
+    after_help = "Examples:\n  dedup diff latest\n  dedup diff 2025-01-31:/etc latest --no-metadata"
+)]
+pub(super) struct Args {
+    /// The old side: `latest`, the start of an id, or a date or time; then a file or folder
+    #[arg(value_name = "SNAP[:PATH]")]
+    old: Spot,
+    /// The new side [default: the disk]
+    #[arg(value_name = "SNAP[:PATH]")]
+    new: Option<Spot>,
+    /// Leave out paths of which only the permissions, owner, time or attributes differ
+    #[arg(long)]
+    no_metadata: bool,
+    #[command(flatten)]
+    narrow: Narrow,
+}
+
+/// How a command that only looks has ended.
+pub(super) fn status(viewer: &Viewer) -> Status {
+    if viewer.saw_damage() {
+        Status::Damage
+    } else if viewer.left_some_out() {
+        Status::LeftOut
+    } else {
+        Status::Done
+    }
+}
+
+/// Results that come while the work goes on. The progress bar stays until they need its place.
+pub(super) struct Stream<'a> {
+    context: &'a Context,
+    output: Output,
+    on_terminal: bool,
+}
+
+impl<'a> Stream<'a> {
+    pub(super) fn new(context: &'a Context) -> Self {
+        Self {
+            context,
+            output: Output::new(),
+            on_terminal: std::io::stdout().is_terminal(),
+        }
+    }
+
+    pub(super) fn item(
+        &mut self,
+        json: impl FnOnce() -> Value,
+        line: impl FnOnce() -> String,
+    ) -> Result<()> {
+        if self.on_terminal {
+            self.context.terminal.end_progress();
+        }
+        if self.context.globals.json {
+            return self.output.json_item(&json());
+        }
+        self.output.line(line())?;
+        // Someone who is watching should not wait for a buffer to fill.
+        if self.on_terminal {
+            std::mem::replace(&mut self.output, Output::new()).finish()?;
+        }
+        Ok(())
+    }
+
+    /// The summary goes to standard error, so that no result means no output.
+    pub(super) fn finish(mut self, summary: Option<String>) -> Result<()> {
+        let Context { globals, terminal } = self.context;
+        terminal.end_progress();
+        if globals.json {
+            self.output.end_array()?;
+        }
+        self.output.finish()?;
+        if let Some(summary) = summary.filter(|_| !globals.json && !globals.quiet) {
+            terminal.note(summary);
+        }
+        Ok(())
+    }
+}
+
+pub(super) fn word(change: Change) -> &'static str {
+    match change {
+        Change::Added => "added",
+        Change::Removed => "removed",
+        Change::Content => "content",
+        Change::Kind => "kind",
+        Change::Metadata => "metadata",
+    }
+}
+
+pub(super) fn aspect(aspect: Aspect) -> &'static str {
+    match aspect {
+        Aspect::Mode => "mode",
+        Aspect::User => "user",
+        Aspect::Group => "group",
+        Aspect::Modified => "mtime",
+        Aspect::Xattrs => "xattrs",
+    }
+}
+
+/// A path for people: a folder's ends in a slash.
+pub(super) fn shown(path: &[u8], is_folder: bool) -> String {
+    show(path) + if is_folder && path != b"/" { "/" } else { "" }
+}
+
+/// What follows the path, where the word before it does not say all.
+pub(super) fn detail(it: &Difference) -> String {
+    // New content goes with a new time, so that needs no mention.
+    let telling = |&aspect: &Aspect| it.change == Change::Metadata || aspect != Aspect::Modified;
+    let aspects: Vec<_> = it.aspects().filter(telling).map(aspect).collect();
+    match it.old.zip(it.new) {
+        Some((old, new)) if it.change == Change::Kind => {
+            let (old, new) = (json::kind(old.kind()), json::kind(new.kind()));
+            format!("  ({old} to {new})")
+        }
+        _ if aspects.is_empty() => String::new(),
+        _ => format!("  ({})", aspects.join(", ")),
+    }
+}
+
+fn line(it: &Difference) -> String {
+    let path = shown(it.path, it.is_folder());
+    format!("{:8} {path}{}", word(it.change), detail(it))
+}
+
+fn object(it: &Difference) -> Value {
+    let mut object = json!({
+        "change": word(it.change),
+        "metadata": it.aspects().map(aspect).collect::<Vec<_>>(),
+        "old": it.old.map(|entry| json::entry(it.path, entry)),
+        "new": it.new.map(|entry| json::entry(it.path, entry)),
+    });
+    json::put_bytes(&mut object, "path", it.path);
+    object
+}
 
 impl Args {
-    pub(super) fn run(self, _: &Context) -> Outcome {
-        Err(Failure::Usage("this command is not built yet".into()))
+    pub(super) fn run(self, context: &Context) -> Outcome {
+        Ok(context.open()?.view(|viewer| self.print(context, viewer))?)
+    }
+
+    fn print(&self, context: &Context, viewer: &Viewer) -> Result<Status> {
+        let mut stream = Stream::new(context);
+        let mut counts = [
+            (Change::Added, "added", 0u64),
+            (Change::Removed, "removed", 0),
+            (Change::Content, "changed in content", 0),
+            (Change::Kind, "changed in kind", 0),
+            (Change::Metadata, "changed in metadata only", 0),
+        ];
+        self.compare(viewer, &mut |it| {
+            if self.no_metadata && it.change == Change::Metadata {
+                return Ok(());
+            }
+            for (change, _, count) in &mut counts {
+                *count += u64::from(*change == it.change);
+            }
+            stream.item(|| object(&it), || line(&it))
+        })?;
+        let counts = counts.iter().filter(|(_, _, count)| *count > 0);
+        let counts: Vec<_> = counts
+            .map(|(_, what, count)| format!("{count} {what}"))
+            .collect();
+        let status = status(viewer);
+        stream.finish(Some(match status {
+            _ if !counts.is_empty() => counts.join(", "),
+            Status::Done => "No differences".into(),
+            _ => "No differences in what could be read".into(),
+        }))?;
+        Ok(status)
+    }
+
+    fn compare(
+        &self,
+        viewer: &Viewer,
+        visit: &mut dyn FnMut(Difference) -> Result<()>,
+    ) -> Result<()> {
+        let (repo, snapshots) = (viewer.repo, self.narrow.all(viewer.repo)?);
+        let old = select(&snapshots, &self.old.snapshot, repo.monitor())?;
+        let Some(other) = &self.new else {
+            repo.monitor().stage("Comparing");
+            return viewer.diff_with_disk(old, path_bytes(self.old.path()), visit);
+        };
+        let new = select(&snapshots, &other.snapshot, repo.monitor())?;
+        // A path that is given once holds for both sides.
+        let [old_path, new_path] = [(&self.old, other), (other, &self.old)]
+            .map(|(own, other)| absolute(path_bytes(own.path.as_deref().unwrap_or(other.path()))));
+        let [old, new] = [(old, &old_path), (new, &new_path)]
+            .map(|(snapshot, path)| repo.look_up(snapshot, path).map_err(|error| error.at(path)));
+        let (old, new) = (old?, new?);
+        if old.is_none() && (new.is_none() || old_path != new_path) {
+            return Err(Error::NoPath(show(&old_path)));
+        }
+        if new.is_none() && old_path != new_path {
+            return Err(Error::NoPath(show(&new_path)));
+        }
+        viewer.diff(old.as_ref(), new.as_ref(), &new_path, visit)
     }
 }

@@ -1,14 +1,109 @@
 //! `dedup du`
 
-use super::context::Context;
-use super::status::{Failure, Outcome};
+use std::num::NonZeroUsize;
+use std::path::Path;
 
-/// Show what takes the space in a snapshot
+use serde_json::{Value, json};
+
+use super::args::{Narrow, Spot};
+use super::context::Context;
+use super::diff::{Stream, shown, status};
+use super::json;
+use super::output::size;
+use super::status::Outcome;
+use crate::base::text::path_bytes;
+use crate::browse::{Usage, UsageOptions};
+use crate::snapshot::{EntryKind, Snapshot};
+
+/// Show where the bytes of a snapshot are, largest first
 #[derive(clap::Args)]
-pub(super) struct Args {}
+#[command(after_help = "Examples:\n  dedup du latest:/home\n  dedup du --depth 3 --top 5 --stored")]
+pub(super) struct Args {
+    /// `latest`, the start of an id, or a date or time; then the folder [default: what was backed up]
+    #[arg(value_name = "SNAP[:PATH]", default_value = "latest")]
+    spot: Spot,
+    /// How many levels of folders to show
+    #[arg(short, long, value_name = "N", default_value = "1")]
+    depth: usize,
+    /// Show only the largest N entries of each folder
+    #[arg(long, value_name = "N")]
+    top: Option<NonZeroUsize>,
+    /// Also show, and sort by, the size in the repository; this looks up every chunk in the index
+    #[arg(short, long)]
+    stored: bool,
+    #[command(flatten)]
+    narrow: Narrow,
+}
+
+/// The deepest path that has all of a snapshot's paths at or beneath it.
+pub(super) fn common_path(snapshot: &Snapshot) -> &Path {
+    let holds_all = |above: &&Path| snapshot.paths().all(|path| path.starts_with(above));
+    let first = snapshot.paths().next();
+    first
+        .and_then(|first| first.ancestors().find(holds_all))
+        .unwrap_or(Path::new("/"))
+}
+
+fn object(path: &[u8], usage: Usage) -> Value {
+    let mut object = json!({
+        "kind": json::kind(usage.kind),
+        "bytes": usage.bytes,
+        "files": usage.files,
+        "bytes_stored": usage.stored_bytes,
+    });
+    json::put_bytes(&mut object, "path", path);
+    object
+}
+
+fn row(stored: Option<String>, [bytes, share, files, path]: [&str; 4]) -> String {
+    let stored = stored.map_or(String::new(), |stored| format!("{stored:>8} "));
+    format!("{stored}{bytes:>8} {share:>6} {files:>9}  {path}")
+}
+
+fn line(path: &[u8], usage: Usage, whole: Usage) -> String {
+    let measure = |usage: Usage| usage.stored_bytes.unwrap_or(usage.bytes) as f64;
+    let share = format!("{:.1}%", 100.0 * measure(usage) / measure(whole).max(1.0));
+    let (files, path) = (
+        usage.files.to_string(),
+        shown(path, usage.kind == EntryKind::Folder),
+    );
+    row(
+        usage.stored_bytes.map(size),
+        [&size(usage.bytes), &share, &files, &path],
+    )
+}
 
 impl Args {
-    pub(super) fn run(self, _: &Context) -> Outcome {
-        Err(Failure::Usage("this command is not built yet".into()))
+    pub(super) fn run(self, context: &Context) -> Outcome {
+        let repo = context.open()?;
+        let snapshot = self.narrow.one(&repo, &self.spot.snapshot)?;
+        let path = path_bytes(self.spot.path.as_deref().unwrap_or(common_path(&snapshot)));
+        let entry = repo
+            .entry_at(&snapshot, path)
+            .map_err(|error| error.at(path))?;
+        let options = UsageOptions {
+            depth: self.depth,
+            top: self.top.map_or(usize::MAX, NonZeroUsize::get),
+            stored: self.stored,
+        };
+        if self.stored {
+            repo.monitor().stage("Measuring");
+            repo.monitor().expect(entry.bytes());
+        }
+        Ok(repo.view(|viewer| {
+            let (mut stream, mut whole) = (Stream::new(context), None);
+            viewer.usage(&entry, path, options, &mut |path, usage| {
+                let text = || {
+                    let heading = whole.is_none().then(|| {
+                        let stored = self.stored.then(|| "STORED".into());
+                        row(stored, ["SIZE", "SHARE", "FILES", "PATH\n"])
+                    });
+                    heading.unwrap_or_default() + &line(path, usage, *whole.get_or_insert(usage))
+                };
+                stream.item(|| object(path, usage), text)
+            })?;
+            stream.finish(None)?;
+            Ok(status(viewer))
+        })?)
     }
 }

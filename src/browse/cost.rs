@@ -1,0 +1,57 @@
+//! What chunks take up in the repository, by the index alone.
+
+use std::collections::{HashMap, HashSet};
+
+use crate::base::error::{Error, Result};
+use crate::crypto::Class;
+use crate::repo::index::{CopyNo, Recipe, Stored, Trust};
+use crate::repo::table::BlockPlace;
+use crate::repo::{ChunkRef, Repository};
+
+/// Charges for each stored copy once.
+pub(super) struct Ledger<'a> {
+    repo: &'a Repository,
+    charged: HashSet<CopyNo>,
+    /// How many sealed bytes each block has for one decoded byte.
+    rates: HashMap<BlockPlace, f64>,
+}
+
+impl<'a> Ledger<'a> {
+    pub(super) fn new(repo: &'a Repository) -> Self {
+        Self {
+            repo,
+            charged: HashSet::new(),
+            rates: HashMap::new(),
+        }
+    }
+
+    pub(super) fn recipe(&self, class: Class, chunk: ChunkRef) -> Result<Recipe> {
+        self.repo.monitor().proceed()?;
+        let recipe = self.repo.index.find(class, &chunk.id, Trust::Any)?;
+        recipe.ok_or_else(|| Error::Damaged(format!("chunk {:.16} is missing", chunk.id)))
+    }
+
+    /// A copy's share of its block, or nothing if it was charged before. Chunks are compressed
+    /// together, so none has an exact size of its own.
+    pub(super) fn charge(&mut self, stored: &Stored) -> Result<f64> {
+        if !self.charged.insert(stored.no) {
+            return Ok(0.0);
+        }
+        let rate = match self.rates.get(&stored.block) {
+            Some(&rate) => rate,
+            None => {
+                let decoded = self.repo.index.block_bytes(stored)?.max(1);
+                let rate = f64::from(stored.block.sealed_bytes) / decoded as f64;
+                *self.rates.entry(stored.block).or_insert(rate)
+            }
+        };
+        Ok(rate * f64::from(stored.item.stored_bytes))
+    }
+
+    /// As [`Self::charge`], with the bases of a delta.
+    pub(super) fn charge_all(&mut self, recipe: &Recipe) -> Result<f64> {
+        let own = self.charge(&recipe.stored)?;
+        let mut bases = recipe.bases.iter();
+        bases.try_fold(own, |sum, base| Ok(sum + self.charge_all(base)?))
+    }
+}

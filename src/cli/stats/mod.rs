@@ -1,0 +1,206 @@
+//! `dedup stats`
+
+mod chart;
+
+use std::io::IsTerminal;
+
+use serde_json::{Value, json};
+
+use self::chart::Canvas;
+use super::args::Narrow;
+use super::context::Context;
+use super::diff::{shown, status, word};
+use super::json;
+use super::output::{count, size};
+use super::status::Outcome;
+use crate::base::time::Time;
+use crate::browse::{Change, Expense, Space, predecessors};
+use crate::snapshot::Snapshot;
+
+/// Show how the repository has grown, and what saved space
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  dedup stats --host laptop")]
+pub(super) struct Args {
+    /// Draw a bar for every snapshot, however many there are
+    #[arg(long)]
+    all: bool,
+    /// How many of the last backup's paths to name
+    #[arg(long, value_name = "N", default_value = "10")]
+    top: usize,
+    #[command(flatten)]
+    narrow: Narrow,
+}
+
+/// The way from the size of all snapshots to the size of the repository. It adds up exactly.
+struct Account {
+    snapshots: u64,
+    bytes: u64,
+    by_dedup: u64,
+    by_deltas: u64,
+    by_compression: u64,
+    /// How far the stored chunks exceed all snapshots' files, as they can before a prune.
+    surplus: u64,
+    listings: u64,
+    overhead: u64,
+    total: u64,
+}
+
+impl Account {
+    fn new(snapshots: &[Snapshot], space: &Space) -> Self {
+        let bytes = (snapshots.iter().map(Snapshot::bytes)).fold(0, u64::saturating_add);
+        // What sealing adds to blocks that did not shrink is overhead.
+        let data = space.compressed_bytes.min(space.delta_bytes);
+        Self {
+            snapshots: snapshots.len() as u64,
+            bytes,
+            by_dedup: bytes.saturating_sub(space.chunk_bytes),
+            by_deltas: space.chunk_bytes - space.delta_bytes,
+            by_compression: space.delta_bytes - data,
+            surplus: space.chunk_bytes.saturating_sub(bytes),
+            listings: space.listing_bytes,
+            overhead: space.total_bytes.saturating_sub(data + space.listing_bytes),
+            total: space.total_bytes,
+        }
+    }
+
+    fn lines(&self) -> Vec<String> {
+        let files = format!("of files in {}", count(self.snapshots, "snapshot"));
+        let ratio = self.bytes as f64 / self.total.max(1) as f64;
+        let total = match ratio > 1.05 {
+            true => format!("in the repository, {ratio:.1} times smaller"),
+            false => "in the repository".into(),
+        };
+        let rows = [
+            Some((' ', self.bytes, &files[..])),
+            (self.surplus > 0).then_some(('+', self.surplus, "left from other snapshots")),
+            Some(('-', self.by_dedup, "saved by dedup")),
+            Some(('-', self.by_deltas, "saved by deltas")),
+            Some(('-', self.by_compression, "saved by compression")),
+            Some(('+', self.listings, "of folder listings")),
+            Some(('+', self.overhead, "of parity, tables and other overhead")),
+            Some(('=', self.total, &total)),
+        ];
+        let line = |(sign, bytes, what)| format!("  {sign} {:>7}  {what}", size(bytes));
+        rows.into_iter().flatten().map(line).collect()
+    }
+}
+
+/// A snapshot, with what its own run saved.
+fn growth(snapshot: &Snapshot) -> Value {
+    let (mut object, run) = (json::snapshot(snapshot), snapshot.tally.written);
+    for (field, before, after) in [
+        ("saved_by_dedup", snapshot.bytes(), run.new_bytes),
+        ("saved_by_deltas", run.new_bytes, run.delta_bytes),
+        (
+            "saved_by_compression",
+            run.delta_bytes,
+            run.compressed_bytes,
+        ),
+    ] {
+        object[field] = before.saturating_sub(after).into();
+    }
+    object
+}
+
+fn object(
+    account: &Account,
+    charted: &[Snapshot],
+    last: Option<&Snapshot>,
+    expenses: &[Expense],
+) -> Value {
+    let expense = |expense: &Expense| {
+        let mut object = json!({
+            "change": word(expense.change), "folder": expense.is_folder, "bytes_stored": expense.stored_bytes,
+        });
+        json::put_bytes(&mut object, "path", &expense.path);
+        object
+    };
+    json!({
+        "bytes": account.bytes,
+        "bytes_surplus": account.surplus,
+        "saved_by_dedup": account.by_dedup,
+        "saved_by_deltas": account.by_deltas,
+        "saved_by_compression": account.by_compression,
+        "bytes_listings": account.listings,
+        "bytes_overhead": account.overhead,
+        "bytes_stored": account.total,
+        "snapshots": charted.iter().map(growth).collect::<Value>(),
+        "last_backup": last.map(|last| last.id.to_string()),
+        "costliest": expenses.iter().map(expense).collect::<Value>(),
+    })
+}
+
+fn costliest(last: &Snapshot, expenses: &[Expense]) -> Vec<String> {
+    let mut lines = vec![format!("Costliest in the last backup, {:.8}", last.id)];
+    lines.extend(expenses.iter().map(|expense| {
+        let what = match expense.change {
+            Change::Added => "new",
+            _ => "changed",
+        };
+        let path = shown(&expense.path, expense.is_folder);
+        format!("    {:>7}  {what:7}  {path}", size(expense.stored_bytes))
+    }));
+    if expenses.is_empty() {
+        lines.push("  It stored no file data.".into());
+    }
+    lines
+}
+
+impl Args {
+    pub(super) fn run(self, context: &Context) -> Outcome {
+        let repo = context.open()?;
+        let all = repo.snapshots()?;
+        let (narrowing, now) = (self.narrow.narrowing(), Time::now());
+        let last = all
+            .iter()
+            .rposition(|it| narrowing.admits(it) && !it.is_in_future(now));
+        let previous = last.and_then(|last| predecessors(&all)[last]);
+        let last = last.filter(|_| self.top > 0).map(|at| &all[at]);
+        let (space, expenses, status) = repo.view(|viewer| {
+            let space = viewer.space()?;
+            let expenses = match last {
+                Some(last) => {
+                    viewer.expenses(last, previous.map(|at| &all[at]), &space, self.top)?
+                }
+                None => Vec::new(),
+            };
+            Ok((space, expenses, status(viewer)))
+        })?;
+        let account = Account::new(&all, &space);
+        let charted: Vec<_> = all
+            .iter()
+            .filter(|it| narrowing.admits(it))
+            .cloned()
+            .collect();
+
+        let mut output = context.output();
+        if context.globals.json {
+            output.json(&object(&account, &charted, last, &expenses))?;
+        } else {
+            let window = std::io::stdout().is_terminal().then(|| {
+                let window = ratatui::crossterm::terminal::window_size().ok();
+                window
+                    .map(|window| window.columns)
+                    .filter(|&columns| columns > 0)
+            });
+            let canvas = Canvas {
+                columns: window.flatten().map_or(80, usize::from),
+                blocks: window.is_some(),
+                every_bar: self.all || context.globals.verbose,
+            };
+            let sections = [
+                (!charted.is_empty()).then(|| canvas.draw(&charted)),
+                Some([vec!["Space".to_owned()], account.lines()].concat()),
+                last.map(|last| costliest(last, &expenses)),
+            ];
+            let sections: Vec<_> = sections
+                .iter()
+                .flatten()
+                .map(|lines| lines.join("\n"))
+                .collect();
+            output.line(sections.join("\n\n"))?;
+        }
+        output.finish()?;
+        Ok(status)
+    }
+}
