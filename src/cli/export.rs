@@ -1,14 +1,37 @@
 //! `dedup export`
 
-use super::context::Context;
-use super::status::{Failure, Outcome};
+use std::io::IsTerminal;
 
-/// Write a snapshot as a tar stream
+use super::args::{Narrow, Spot};
+use super::cat::raw_output;
+use super::context::Context;
+use super::status::{Failure, Outcome, Status};
+
+/// Write a snapshot to standard output as a tar stream
 #[derive(clap::Args)]
-pub(super) struct Args {}
+#[command(
+    after_help = "Examples:\n  dedup export latest:/home/me/docs > docs.tar\n  dedup export 2025-01-31 | ssh other 'tar -xp --xattrs --acls -C /mnt'"
+)]
+pub(super) struct Args {
+    /// `latest`, the start of an id, or a date or time; then the file or folder that names are relative to
+    #[arg(value_name = "SNAP[:PATH]")]
+    spot: Spot,
+    #[command(flatten)]
+    narrow: Narrow,
+}
 
 impl Args {
-    pub(super) fn run(self, _: &Context) -> Outcome {
-        Err(Failure::Usage("this command is not built yet".into()))
+    pub(super) fn run(self, context: &Context) -> Outcome {
+        let mut output = raw_output()?;
+        if output.is_terminal() {
+            return Err(Failure::Usage(
+                "a tar stream is not for a terminal; add `> FILE.tar`, or pipe it to `tar -x`"
+                    .into(),
+            ));
+        }
+        let repo = context.open()?;
+        let snapshot = self.narrow.one(&repo, &self.spot.snapshot)?;
+        repo.export(&snapshot, self.spot.path(), &mut output)?;
+        Ok(Status::Done)
     }
 }

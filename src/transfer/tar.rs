@@ -1,1 +1,0 @@
-//! Tar streams, out and in.

@@ -1,0 +1,300 @@
+//! Reading a ustar, GNU or pax stream, a member at a time.
+
+use std::io::{self, BufRead, BufReader, Read};
+
+use tar::{GnuExtSparseHeader, GnuSparseHeader, Header};
+
+use super::describe::{Common, Extras, number, until_nul};
+use super::flaw::{Flaw, Parsed};
+use super::sparse::{INVALID, Map};
+use super::{BLOCK_BYTES, padding, pax};
+use crate::base::error::{Error, Result};
+use crate::fs::Owners;
+use crate::snapshot::{Body, Meta};
+
+/// For all the long names and pax records of one member.
+const MAX_EXTENDED_BYTES: u64 = 32 << 20;
+/// Tape records are at most a few MiB.
+const MAX_END_BYTES: u64 = 64 << 20;
+const MAX_TARGET_BYTES: usize = 1 << 20;
+const CHECKSUM: std::ops::Range<usize> = 148..156;
+
+pub(super) enum Kind {
+    /// The data of the map's stretches follows.
+    File(Map),
+    Folder,
+    /// A hard link to the member with this path.
+    Link(Vec<u8>),
+    /// A symlink, FIFO or device.
+    Special(Body),
+}
+
+pub(super) struct Member {
+    pub(super) path: Vec<u8>,
+    pub(super) meta: Meta,
+    pub(super) kind: Kind,
+    /// Users and groups that were left out of its ACLs, because only their names are known.
+    pub(super) strangers: Vec<String>,
+}
+
+/// A stream that has been seen to begin as tar.
+pub(crate) struct Archive<'a> {
+    input: BufReader<Box<dyn Read + 'a>>,
+    /// What to call it in messages.
+    source: String,
+    common: Common,
+    owners: Owners,
+    /// What is left of the last member, with its padding.
+    unread_bytes: u64,
+}
+
+fn checksum_holds(block: &[u8]) -> bool {
+    let stated = block
+        .get(CHECKSUM)
+        .and_then(|field| number::<i64>(field, "checksum").ok());
+    let sum = |value: fn(u8) -> i64| {
+        let bytes = block.iter().enumerate();
+        bytes
+            .map(|(at, &byte)| value(if CHECKSUM.contains(&at) { b' ' } else { byte }))
+            .sum()
+    };
+    // Some old programs summed signed bytes.
+    stated == Some(sum(i64::from)) || stated == Some(sum(|byte| byte.cast_signed().into()))
+}
+
+fn is_zeros(bytes: &[u8]) -> bool {
+    bytes.iter().all(|&byte| byte == 0)
+}
+
+impl<'a> Archive<'a> {
+    /// Waits for the first header. `source` names the stream in messages, and is safe to print.
+    pub(crate) fn open(mut input: impl Read + 'a, source: String) -> Result<Self> {
+        let mut start = Vec::new();
+        let read = input.by_ref().take(BLOCK_BYTES).read_to_end(&mut start);
+        let flaw = match read {
+            Err(cause) => cause.into(),
+            Ok(_) if is_zeros(&start) => Flaw::Empty,
+            Ok(_) if start.len() as u64 == BLOCK_BYTES && checksum_holds(&start) => {
+                let whole = Box::new(io::Cursor::new(start).chain(input));
+                return Ok(Self {
+                    input: BufReader::with_capacity(256 << 10, whole),
+                    source,
+                    common: Common::default(),
+                    owners: Owners::default(),
+                    unread_bytes: 0,
+                });
+            }
+            Ok(_) => Flaw::of_start(&start),
+        };
+        Err(flaw.within(&source))
+    }
+
+    pub(super) fn refuse(&self, flaw: Flaw) -> Error {
+        flaw.within(&self.source)
+    }
+
+    /// `None` after the end marker.
+    pub(super) fn next(&mut self) -> Result<Option<Member>> {
+        self.read_member().map_err(|flaw| self.refuse(flaw))
+    }
+
+    /// Hands over the next `bytes` of a file's data.
+    pub(super) fn data(
+        &mut self,
+        mut bytes: u64,
+        mut take: impl FnMut(&[u8]) -> Result<()>,
+    ) -> Result<()> {
+        self.unread_bytes -= bytes;
+        while bytes > 0 {
+            let held = match self.input.fill_buf() {
+                Ok([]) => return Err(self.refuse(Flaw::Truncated)),
+                Ok(held) => held,
+                Err(cause) if cause.kind() == io::ErrorKind::Interrupted => continue,
+                Err(cause) => return Err(self.refuse(cause.into())),
+            };
+            let count = bytes.min(held.len() as u64) as usize;
+            take(&held[..count])?;
+            self.input.consume(count);
+            bytes -= count as u64;
+        }
+        Ok(())
+    }
+
+    fn skip(&mut self, bytes: u64) -> Parsed<()> {
+        let skipped = io::copy(&mut self.input.by_ref().take(bytes), &mut io::sink())?;
+        if skipped == bytes {
+            Ok(())
+        } else {
+            Err(Flaw::Truncated)
+        }
+    }
+
+    /// Reads on after the first block of zeros. A pipe's writer would fail if its padding were not taken.
+    fn read_end(&mut self) -> Parsed<()> {
+        let mut rest = Vec::new();
+        let bytes = self
+            .input
+            .by_ref()
+            .take(MAX_END_BYTES)
+            .read_to_end(&mut rest)? as u64;
+        match bytes {
+            _ if !is_zeros(&rest) => Err(Flaw::Trailing),
+            ..BLOCK_BYTES => Err(Flaw::Truncated),
+            MAX_END_BYTES => Err(Flaw::PastLimit("64 MiB of zeros at the end")),
+            _ => Ok(()),
+        }
+    }
+
+    fn read_member(&mut self) -> Parsed<Option<Member>> {
+        let unread_bytes = std::mem::take(&mut self.unread_bytes);
+        self.skip(unread_bytes)?;
+        let (mut extras, mut room) = (Extras::new(self.common.clone()), MAX_EXTENDED_BYTES);
+        let mut header = Header::new_old();
+        loop {
+            self.input.read_exact(header.as_mut_bytes())?;
+            if is_zeros(header.as_bytes()) {
+                return self.read_end().map(|()| None);
+            }
+            if !checksum_holds(header.as_bytes()) {
+                return Err(Flaw::Invalid("checksum"));
+            }
+            let [flag] = header.as_old().linkflag;
+            if !b"xXgLKV".contains(&flag) {
+                return self.describe(&header, extras).map(Some);
+            }
+            let bytes: u64 = number(&header.as_old().size, "size")?;
+            room = room
+                .checked_sub(bytes + BLOCK_BYTES)
+                .ok_or(Flaw::PastLimit("32 MiB of headers for one member"))?;
+            let mut text = vec![0; bytes as usize];
+            self.input.read_exact(&mut text)?;
+            self.skip(padding(bytes))?;
+            match flag {
+                b'L' => extras.path = Some(until_nul(&text).to_vec()),
+                b'K' => extras.target = Some(until_nul(&text).to_vec()),
+                // The volume's label.
+                b'V' => {}
+                b'g' => {
+                    let mut global = Extras::new(self.common.clone());
+                    global.read(&text)?;
+                    (extras.common, self.common) = (global.common.clone(), global.common);
+                }
+                _ => extras.read(&text)?,
+            }
+        }
+    }
+
+    fn describe(&mut self, header: &Header, mut extras: Extras) -> Parsed<Member> {
+        let old = header.as_old();
+        let path = extras.sparse_path.take().or(extras.path.take());
+        let path = path.unwrap_or_else(|| header.path_bytes().into_owned());
+        let target = extras
+            .target
+            .take()
+            .unwrap_or_else(|| until_nul(&old.linkname).to_vec());
+        let mut bytes = match (old.linkflag, extras.stored_bytes) {
+            ([b'5'], _) | ([b'1'], None) => 0,
+            (_, Some(bytes)) => bytes,
+            (_, None) => number(&old.size, "size")?,
+        };
+        let padding = padding(bytes);
+        let device = |at: usize| number(&header.as_bytes()[at..at + 8], "device number");
+        let kind = match old.linkflag[0] {
+            // Before there was a flag for folders, a slash marked them.
+            b'0' | 0 if path.ends_with(b"/") => Kind::Folder,
+            b'0' | 0 | b'7' | b'S' => Kind::File(self.map(header, &mut extras, &mut bytes)?),
+            b'1' => Kind::Link(target),
+            b'2' if target.is_empty() || target.contains(&0) || target.len() > MAX_TARGET_BYTES => {
+                return Err(Flaw::member(
+                    &path,
+                    "is a symlink with an impossible target",
+                ));
+            }
+            b'2' => Kind::Special(Body::Symlink { target }),
+            b'3' => Kind::Special(Body::CharDevice {
+                major: device(329)?,
+                minor: device(337)?,
+            }),
+            b'4' => Kind::Special(Body::BlockDevice {
+                major: device(329)?,
+                minor: device(337)?,
+            }),
+            // The second is a folder of an incremental archive, with a list of its names.
+            b'5' | b'D' => Kind::Folder,
+            b'6' => Kind::Special(Body::Fifo),
+            b'M' => return Err(Flaw::member(&path, "began in another volume")),
+            _ => return Err(Flaw::member(&path, "is of an unknown type")),
+        };
+        self.unread_bytes = bytes + padding;
+        let (meta, strangers) = extras.meta(header, &self.owners)?;
+        Ok(Member {
+            path,
+            meta,
+            kind,
+            strangers,
+        })
+    }
+
+    /// Reads a file's map in whichever form it has, and takes what that used off the member's `bytes`.
+    fn map(&mut self, header: &Header, extras: &mut Extras, bytes: &mut u64) -> Parsed<Map> {
+        let map = match extras.sparse.take() {
+            _ if header.entry_type().is_gnu_sparse() => self.map_in_headers(header)?,
+            Some(map) if extras.map_follows => self.map_in_data(map, bytes)?,
+            Some(map) => map,
+            None => return Ok(Map::dense(*bytes)),
+        };
+        if map.data_end() > map.file_bytes || map.data_bytes() != *bytes {
+            return Err(INVALID);
+        }
+        Ok(map)
+    }
+
+    fn map_in_headers(&mut self, header: &Header) -> Parsed<Map> {
+        let gnu = header.as_gnu().ok_or(INVALID)?;
+        let mut map = Map {
+            file_bytes: number(&gnu.realsize, "size")?,
+            ..Map::default()
+        };
+        let mut add = |slots: &[GnuSparseHeader]| {
+            slots.iter().try_for_each(|slot| {
+                map.add(
+                    number(&slot.offset, "sparse map")?,
+                    number(&slot.numbytes, "sparse map")?,
+                )
+            })
+        };
+        add(&gnu.sparse)?;
+        let (mut goes_on, mut more) = (gnu.is_extended(), GnuExtSparseHeader::new());
+        while goes_on {
+            self.input.read_exact(more.as_mut_bytes())?;
+            add(more.sparse())?;
+            goes_on = more.is_extended();
+        }
+        Ok(map)
+    }
+
+    fn map_in_data(&mut self, mut map: Map, bytes: &mut u64) -> Parsed<Map> {
+        const LINE_BYTES: u64 = 32;
+        let (mut line, mut used) = (Vec::new(), 0);
+        let mut next = || {
+            line.clear();
+            let most = LINE_BYTES.min(*bytes - used);
+            let read = self
+                .input
+                .by_ref()
+                .take(most)
+                .read_until(b'\n', &mut line)? as u64;
+            used += read;
+            match line.strip_suffix(b"\n") {
+                None if read < most => Err(Flaw::Truncated),
+                digits => digits.and_then(pax::decimal).ok_or(INVALID),
+            }
+        };
+        for _ in 0..next()? {
+            map.add(next()?, next()?)?;
+        }
+        *bytes = bytes.checked_sub(used + padding(used)).ok_or(INVALID)?;
+        self.skip(padding(used))?;
+        Ok(map)
+    }
+}

@@ -1,0 +1,299 @@
+//! Making a snapshot of a tar stream: contents are stored as they come, and listings at the end.
+
+use std::collections::btree_map;
+
+use super::archive::{Archive, Kind, Member};
+use super::flaw::Flaw;
+use super::former::Former;
+use super::sparse::Map;
+use super::tree::{Child, Tree, names};
+use crate::backup::BackupSummary;
+use crate::base::error::{Error, Result};
+use crate::base::monitor::{Action, Warning};
+use crate::base::text::bytes_path;
+use crate::base::time::Time;
+use crate::codec::Level;
+use crate::crypto::Class;
+use crate::fs::{Owners, host_name};
+use crate::repo::Repository;
+use crate::repo::write::WriteOptions;
+use crate::snapshot::{
+    Body, Content, ContentWriter, Coverage, Entry, FileStamp, LinkGroup, Listing, ListingWriter,
+    Meta, Sink, Snapshot, Tally, absolute,
+};
+
+/// As in [`BackupOptions`](crate::BackupOptions).
+#[derive(Clone, Debug, Default)]
+pub(crate) struct ImportOptions {
+    pub(crate) compression: Option<Level>,
+    pub(crate) tags: Vec<String>,
+    pub(crate) label: Option<String>,
+    pub(crate) host: Option<String>,
+    pub(crate) time: Option<Time>,
+    /// The stream's length, if it is known, for showing progress.
+    pub(crate) bytes: Option<u64>,
+}
+
+struct Importer<'w, 'a> {
+    sink: Sink<'w, 'a>,
+    tree: Tree,
+    former: Former<'a>,
+    owners: Owners,
+    time: Time,
+    summary: BackupSummary,
+}
+
+/// A folder whose listing is being written.
+struct OpenFolder<'a> {
+    name: Vec<u8>,
+    meta: Meta,
+    coverage: Coverage,
+    children: btree_map::IntoIter<Box<[u8]>, Child>,
+    listing: ListingWriter<'a>,
+    former: Option<Listing<'a>>,
+}
+
+impl Repository {
+    /// Saves a stream's members under `/`. Unless the stream is whole, no snapshot is made.
+    pub(crate) fn import(
+        &self,
+        mut archive: Archive,
+        options: &ImportOptions,
+    ) -> Result<BackupSummary> {
+        self.allow_writing()?;
+        let started = Time::now();
+        let time = options.time.unwrap_or(started);
+        let host = options.host.clone().unwrap_or_else(host_name);
+        let label = options.label.clone().filter(|label| !label.is_empty());
+        let first = archive.next()?.ok_or_else(|| archive.refuse(Flaw::Empty))?;
+
+        // The snapshot's own path is not known before the end, so its first member stands for it.
+        let first_path = absolute(&first.path);
+        let related = self.snapshots()?.into_iter().filter(|snapshot| {
+            let holds_first = || {
+                snapshot
+                    .paths()
+                    .any(|path| bytes_path(&first_path).starts_with(path))
+            };
+            snapshot.host == host && (label.is_some() && snapshot.label == label || holds_first())
+        });
+        let parent = related.max_by_key(|snapshot| (snapshot.label == label, snapshot.started));
+
+        let session = self.session(WriteOptions::at(
+            options.compression.unwrap_or(self.config.level),
+        ))?;
+        self.monitor().stage("Importing");
+        options
+            .bytes
+            .into_iter()
+            .for_each(|bytes| self.monitor().expect(bytes));
+        let (root, top, mut summary) = session.write(|writer| {
+            let former = Former::new(writer.session.repo, parent.map(|parent| parent.root));
+            let mut importer = Importer {
+                sink: Sink::new(writer),
+                tree: Tree::new(),
+                former,
+                owners: Owners::default(),
+                time,
+                summary: BackupSummary::default(),
+            };
+            importer.member(&mut archive, first)?;
+            while let Some(member) = archive.next()? {
+                importer.member(&mut archive, member)?;
+            }
+            importer
+                .tree
+                .resolve_links()
+                .map_err(|flaw| archive.refuse(flaw))?;
+            let top = importer.tree.top();
+            Ok((importer.write_listings()?, top, importer.summary))
+        })?;
+
+        let written = session.written();
+        summary.bytes = root.bytes();
+        summary.bytes_new = written.new_bytes;
+        summary.bytes_after_deltas = written.delta_bytes;
+        summary.bytes_compressed = written.compressed_bytes;
+        summary.bytes_stored = written.stored_bytes;
+        let mut tags = options.tags.clone();
+        tags.sort();
+        tags.dedup();
+        let snapshot = Snapshot {
+            time,
+            started,
+            label,
+            tags,
+            incomplete: summary.left_out > 0,
+            tally: Tally {
+                read_bytes: summary.bytes_read,
+                written,
+            },
+            ..Snapshot::new(host, vec![bytes_path(&top).to_owned()], root)?
+        };
+        if self.save(&snapshot, session.take_pins())?.is_none() {
+            return Err(Error::Refused(
+                "a prune removed data that this import relied on, so no snapshot was made; run the import again".into(),
+            ));
+        }
+        summary.snapshot = Some(snapshot);
+        Ok(summary)
+    }
+}
+
+impl<'a> Importer<'_, 'a> {
+    fn member(&mut self, archive: &mut Archive, member: Member) -> Result<()> {
+        let Member {
+            path,
+            meta,
+            kind,
+            strangers,
+        } = member;
+        let repo = self.sink.repo();
+        repo.monitor().proceed()?;
+        if !strangers.is_empty() {
+            self.summary.left_out += 1;
+            repo.warn(Warning::LeftOut {
+                path: bytes_path(&absolute(&path)).to_owned(),
+                cause: format!(
+                    "only its ACL entries for {}, who have no id here; make the archive with tar --xattrs",
+                    strangers.join(", ")
+                ),
+            });
+        }
+        let added = match kind {
+            Kind::Folder => self.tree.add_folder(&path, meta),
+            Kind::Link(target) => self.tree.add_link(&path, target),
+            Kind::Special(body) => self
+                .tree
+                .add_file(&path, &Entry::new(Vec::new(), meta, body)),
+            Kind::File(map) => {
+                let former = self
+                    .former
+                    .take(&names(&path).map_err(|flaw| archive.refuse(flaw))?)?;
+                let body = Body::File {
+                    content: self.content(archive, &map, former.as_ref())?,
+                    stamp: FileStamp::default(),
+                };
+                self.tree
+                    .add_file(&path, &Entry::new(Vec::new(), meta, body))
+            }
+        };
+        added.map_err(|flaw| archive.refuse(flaw))
+    }
+
+    fn content(
+        &mut self,
+        archive: &mut Archive,
+        map: &Map,
+        former: Option<&Content>,
+    ) -> Result<Content> {
+        let (repo, mut offset) = (self.sink.repo(), 0);
+        let mut content = ContentWriter::new(repo, Class::Data, former);
+        for stretch in &map.stretches {
+            content.hole(&mut self.sink, stretch.start - offset)?;
+            archive.data(stretch.end - stretch.start, |bytes| {
+                repo.monitor().proceed()?;
+                repo.monitor().advance(bytes.len() as u64);
+                content.write(&mut self.sink, bytes)
+            })?;
+            offset = stretch.end;
+        }
+        content.hole(&mut self.sink, map.file_bytes - offset)?;
+        self.summary.bytes_read += map.data_bytes();
+        content.finish(&mut self.sink)
+    }
+
+    fn open(&mut self, number: usize, name: Vec<u8>, former: Option<Entry>) -> OpenFolder<'a> {
+        let repo = self.sink.repo();
+        let branch = std::mem::take(&mut self.tree.folders[number]);
+        // The stream does not claim to show all of a folder that is no member, so `restore --delete` must spare it.
+        let (meta, coverage) = match branch.meta {
+            Some(meta) => (*meta, Coverage::Whole),
+            None => {
+                let time = former
+                    .as_ref()
+                    .map_or(self.time, |former| former.meta.modified);
+                (self.owners.invented(0o755, time), Coverage::Ancestor)
+            }
+        };
+        let former = former.as_ref().and_then(Entry::folder);
+        OpenFolder {
+            name,
+            meta,
+            coverage,
+            children: branch.children.into_iter(),
+            listing: ListingWriter::new(repo, former.map(|folder| &folder.listing)),
+            former: former.map(|folder| Listing::new(repo, folder)),
+        }
+    }
+
+    /// Gives the root folder.
+    fn write_listings(&mut self) -> Result<Entry> {
+        let (mut above, mut path) = (Vec::new(), Vec::new());
+        let mut folder = self.open(0, Vec::new(), self.former.root.clone());
+        loop {
+            self.sink.repo().monitor().proceed()?;
+            let Some((name, child)) = folder.children.next() else {
+                let body = Body::Folder(folder.listing.finish(&mut self.sink, folder.coverage)?);
+                let entry = Entry::new(folder.name, folder.meta, body);
+                let Some(outer) = above.pop() else {
+                    return Ok(entry);
+                };
+                folder = outer;
+                path.truncate(path.len() - entry.name.len() - 1);
+                folder.listing.push(&mut self.sink, &entry)?;
+                continue;
+            };
+            let sought = folder
+                .former
+                .as_mut()
+                .map_or(Ok(None), |listing| listing.seek(&name));
+            folder.former.take_if(|_| sought.is_err());
+            let former = self.former.forgive(sought)?;
+            let inner_path = [&path, &b"/"[..], &name].concat();
+            match child {
+                Child::Folder(number) => {
+                    let inner = self.open(number, name.into(), former);
+                    above.push(std::mem::replace(&mut folder, inner));
+                    path = inner_path;
+                }
+                Child::File(number) => {
+                    let entry = self.file(number, name.into())?;
+                    self.count(&entry, former.as_ref(), &inner_path);
+                    folder.listing.push(&mut self.sink, &entry)?;
+                }
+                Child::Awaited(_) => unreachable!("links are resolved before listings are written"),
+            }
+        }
+    }
+
+    fn file(&self, number: usize, name: Vec<u8>) -> Result<Entry> {
+        let leaf = &self.tree.files[number];
+        let link = (leaf.names > 1).then_some(LinkGroup {
+            device: 0,
+            inode: number as u64,
+        });
+        let entry = Entry::parse(&leaf.record).map_err(|flaw| flaw.within("an imported entry"))?;
+        Ok(Entry {
+            name,
+            link,
+            ..entry
+        })
+    }
+
+    fn count(&mut self, entry: &Entry, former: Option<&Entry>, path: &[u8]) {
+        let same = |former: &Entry| {
+            entry.meta == former.meta
+                && entry.content().ok_or(&entry.body) == former.content().ok_or(&former.body)
+        };
+        let (count, action) = match former {
+            None => (&mut self.summary.files_new, Some(Action::New)),
+            Some(former) if same(former) => (&mut self.summary.files_unchanged, None),
+            Some(_) => (&mut self.summary.files_changed, Some(Action::Changed)),
+        };
+        *count += 1;
+        if let Some(action) = action {
+            self.sink.repo().monitor().item(action, bytes_path(path));
+        }
+    }
+}

@@ -1,0 +1,28 @@
+//! Tar streams, out and in.
+//!
+//! The `tar` crate supplies the layout of header blocks. The streams are framed here, because its
+//! reader splits pax records at newlines, which names and attributes may hold, reads extended
+//! headers of any size, and takes a stream that stops between members for a whole one.
+
+mod acl;
+mod archive;
+mod describe;
+mod export;
+mod flaw;
+mod former;
+mod header;
+mod import;
+mod pax;
+mod sparse;
+mod tree;
+
+pub(crate) use self::archive::Archive;
+pub(crate) use self::import::ImportOptions;
+
+/// Headers, and the data of each member, fill whole blocks.
+const BLOCK_BYTES: u64 = 512;
+
+/// The zeros that follow this many bytes of data.
+fn padding(bytes: u64) -> u64 {
+    bytes.wrapping_neg() % BLOCK_BYTES
+}
