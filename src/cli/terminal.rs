@@ -20,6 +20,7 @@ pub(super) struct Terminal {
     colour: bool,
     lists_items: AtomicBool,
     lost_snapshot: AtomicBool,
+    hushes_damage: AtomicBool,
     pub(super) interrupt: AtomicBool,
 }
 
@@ -31,6 +32,7 @@ impl Terminal {
             colour: terminal && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty()),
             lists_items: AtomicBool::new(verbose),
             lost_snapshot: AtomicBool::new(false),
+            hushes_damage: AtomicBool::new(false),
             interrupt: AtomicBool::new(false),
         }
     }
@@ -38,6 +40,11 @@ impl Terminal {
     /// Names each file that is acted on, as `-v` does.
     pub(super) fn list_items(&self) {
         self.lists_items.store(true, Ordering::Relaxed);
+    }
+
+    /// For a command that reports damage itself, and so need not be told to run it.
+    pub(super) fn hush_damage(&self) {
+        self.hushes_damage.store(true, Ordering::Relaxed);
     }
 
     pub(super) fn saw_lost_snapshot(&self) -> bool {
@@ -83,6 +90,11 @@ impl Terminal {
 
 impl Monitor for Terminal {
     fn warn(&self, warning: &Warning) {
+        if matches!(warning, Warning::Mendable(_) | Warning::Unreadable(_))
+            && self.hushes_damage.load(Ordering::Relaxed)
+        {
+            return;
+        }
         self.lost_snapshot.fetch_or(
             matches!(warning, Warning::SnapshotLost(_)),
             Ordering::Relaxed,

@@ -76,7 +76,8 @@ pub(crate) struct Vault {
     pub(crate) monitor: Arc<dyn Monitor>,
     /// The pack that was healed last, since damage tends to hit neighbouring blocks.
     healed: Mutex<Option<Arc<Healed>>>,
-    warned: Mutex<HashSet<PackName>>,
+    /// The packs of which some part was read wrong.
+    suspects: Mutex<HashSet<PackName>>,
 }
 
 pub(crate) fn table_context(pack: PackName) -> String {
@@ -94,7 +95,7 @@ impl Vault {
             keys,
             monitor,
             healed: Mutex::default(),
-            warned: Mutex::default(),
+            suspects: Mutex::default(),
         }
     }
 
@@ -155,13 +156,19 @@ impl Vault {
         Ok(())
     }
 
+    /// The packs that this process has had to heal, or has failed to.
+    pub(crate) fn suspects(&self) -> HashSet<PackName> {
+        self.suspects.lock().clone()
+    }
+
     fn heal(&self, pack: PackName) -> Result<Arc<Healed>, Miss> {
         let mut last = self.healed.lock();
         if let Some(healed) = last.take().filter(|healed| healed.name == pack) {
             return Ok(last.insert(healed).clone());
         }
+        let first_time = self.suspects.lock().insert(pack);
         let healed = Arc::new(self.inspect(pack)?);
-        if healed.health == Health::Mended && self.warned.lock().insert(pack) {
+        if healed.health == Health::Mended && first_time {
             self.monitor.warn(&Warning::Mendable(pack.to_string()));
         }
         Ok(last.insert(healed).clone())

@@ -3,6 +3,7 @@
 mod db;
 mod state;
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, AtomicU64, Ordering};
@@ -14,7 +15,7 @@ use self::db::{Db, DbResult, Row};
 use self::state::State;
 use super::commit::Pins;
 use super::table::{
-    BlockPlace, Features, Item, MAX_DEPTH, MAX_PACK_CHUNKS, Pack, PackId, level_of,
+    BlockPlace, Features, Item, MAX_DEPTH, MAX_PACK_CHUNKS, Pack, PackId, PackName, level_of,
 };
 use super::vault::Vault;
 use crate::base::error::Result;
@@ -208,6 +209,15 @@ impl Index {
         known.lost.push(block.offset);
         let record = known.encode();
         state.query(|_, db| db.put_pack(no, record.clone()))
+    }
+
+    /// The offsets of the blocks that are known to be beyond repair, by pack.
+    pub(crate) fn losses(&self) -> BTreeMap<PackName, Vec<u32>> {
+        let state = self.state.lock();
+        let harmed = state.packs.values().filter(|known| !known.lost.is_empty());
+        harmed
+            .map(|known| (known.name, known.lost.clone()))
+            .collect()
     }
 
     /// The chunk in this place of a pack, if there is one.
