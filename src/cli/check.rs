@@ -1,14 +1,270 @@
-//! `dedup check`
+//! `dedup check`, and the report of damage that it shares with `dedup repair`.
+
+use std::io::ErrorKind;
+
+use serde::{Serialize, Serializer};
+use serde_json::{Value, json};
 
 use super::context::Context;
-use super::status::{Failure, Outcome};
+use super::json::put_bytes;
+use super::output::{Output, count, size};
+use super::status::{Outcome, Status};
+use crate::base::error::{Error, Result};
+use crate::base::text::show;
+use crate::maintain::check::{Findings, Harm, Loss, Why};
+use crate::repo::twins::Vital;
 
-/// Check the repository
+/// Look for damage, changing nothing
 #[derive(clap::Args)]
-pub(super) struct Args {}
+#[command(
+    after_help = "Examples:\n  dedup check\n  dedup check --read-data=10\n\nThe exit status is 4 if anything is damaged, whether or not it can be mended."
+)]
+pub(super) struct Args {
+    /// Also verify every byte of all packs, or of this share of them, picked at random
+    #[arg(long, value_name = "PERCENT", num_args = 0..=1, require_equals = true,
+        default_missing_value = "100", value_parser = share)]
+    read_data: Option<f64>,
+}
+
+fn share(text: &str) -> Result<f64, String> {
+    let percent = text.strip_suffix('%').unwrap_or(text).parse().ok();
+    percent
+        .filter(|&percent| percent > 0.0 && percent <= 100.0)
+        .ok_or_else(|| "give a number above 0 and at most 100".into())
+}
 
 impl Args {
-    pub(super) fn run(self, _: &Context) -> Outcome {
-        Err(Failure::Usage("this command is not built yet".into()))
+    pub(super) fn run(self, context: &Context) -> Outcome {
+        context.terminal.hush_damage();
+        let repo = context.open_uncached()?;
+        let findings = repo.check(self.read_data.unwrap_or(0.0))?;
+        let report = Report::new(&findings);
+        let mut lines = vec![report.extent()];
+        if self.read_data.is_none() {
+            lines.push("File data was not read; `dedup check --read-data` reads it too".into());
+        }
+        lines.extend(findings.is_clean().then(|| "No damage found".into()));
+        report.print(context, "damaged", json!({}), &lines)?;
+        if findings.is_clean() {
+            return Ok(Status::Done);
+        }
+        context.terminal.error(&report.loss().map_or_else(
+            || "the repository is damaged, but no loss was found; run `dedup repair`".into(),
+            |loss| format!("{loss}; run `dedup repair`, and then back up again"),
+        ));
+        Ok(Status::Damage)
     }
+}
+
+/// What a repair does about a damaged file.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Remedy {
+    /// It is replaced, with nothing lost.
+    Mend,
+    /// What can be read of it is kept.
+    Salvage,
+    /// It is a key that no longer opens, and is removed.
+    Remove,
+    /// It is left for the user to decide on.
+    Manual,
+}
+
+#[derive(Serialize)]
+pub(super) struct Damage {
+    file: String,
+    problem: String,
+    pub(super) remedy: Remedy,
+}
+
+pub(super) struct Report<'a> {
+    findings: &'a Findings,
+    pub(super) damage: Vec<Damage>,
+}
+
+impl<'a> Report<'a> {
+    pub(super) fn new(findings: &'a Findings) -> Self {
+        let mut damage = Vec::new();
+        let mut add = |file: &dyn ToString, problem: &str, remedy| {
+            damage.push(Damage {
+                file: file.to_string(),
+                problem: problem.into(),
+                remedy,
+            });
+        };
+        for bad in &findings.bad_pairs {
+            let stem = bad.pair.stem;
+            match bad.pair.vital {
+                _ if bad.mendable => {
+                    for name in &bad.damaged {
+                        add(name, "wrong bytes; its twin is good", Remedy::Mend);
+                    }
+                    if let Some(name) = &bad.missing {
+                        add(name, "missing; its twin is good", Remedy::Mend);
+                    }
+                }
+                Vital::Config => add(
+                    &format!("config/repo-{stem}"),
+                    "no copy is good; another config stands in",
+                    Remedy::Mend,
+                ),
+                Vital::Key => add(
+                    &format!("config/key-{stem}"),
+                    "no copy is good; `dedup key add` brings its password back",
+                    Remedy::Remove,
+                ),
+                Vital::Snapshot => add(
+                    &format!("snapshots/snap-{stem}"),
+                    &format!("no copy is good; `dedup forget {stem}` gives this snapshot up"),
+                    Remedy::Manual,
+                ),
+            }
+        }
+        for name in &findings.bad_marks {
+            add(name, "wrong bytes; it holds no data", Remedy::Mend);
+        }
+        for (pack, harm) in &findings.bad_packs {
+            match harm {
+                Harm::Mendable => add(pack, "wrong bytes; all its data is good", Remedy::Mend),
+                Harm::Blocks(lost) => {
+                    let blocks = count(lost.len() as u64, "block");
+                    add(pack, &format!("{blocks} beyond repair"), Remedy::Salvage);
+                }
+                Harm::Table => add(pack, "all beyond repair", Remedy::Salvage),
+                Harm::Foreign => add(
+                    pack,
+                    "renamed, or from another repository; give it back its name or move it away",
+                    Remedy::Manual,
+                ),
+            }
+        }
+        Self { findings, damage }
+    }
+
+    /// How much was looked at.
+    pub(super) fn extent(&self) -> String {
+        let findings = self.findings;
+        let mut line = format!(
+            "Checked {} and {} ({})",
+            count(findings.snapshots, "snapshot"),
+            count(findings.packs, "pack"),
+            size(findings.pack_bytes)
+        );
+        if findings.packs_read > 0 {
+            let packs = count(findings.packs_read, "pack");
+            line += &format!(
+                "; read every byte of {packs} ({})",
+                size(findings.bytes_read)
+            );
+        }
+        line
+    }
+
+    fn paths_lost(&self) -> u64 {
+        let losses = self.findings.losses.iter();
+        losses.fold(0, |sum, loss| sum.saturating_add(loss.hits.lost))
+    }
+
+    /// Sums up what no repair can bring back, if there is any such thing.
+    pub(super) fn loss(&self) -> Option<String> {
+        let mut parts = Vec::new();
+        if !self.findings.losses.is_empty() {
+            let snapshots = count(self.findings.losses.len() as u64, "snapshot");
+            let paths = count(self.paths_lost(), "path");
+            parts.push(format!("{paths} in {snapshots} cannot be restored"));
+        }
+        let is_hopeless =
+            |damage: &&Damage| matches!(damage.remedy, Remedy::Remove | Remedy::Manual);
+        let hopeless = self.damage.iter().filter(is_hopeless).count() as u64;
+        if hopeless > 0 {
+            parts.push(format!(
+                "{} cannot be mended",
+                count(hopeless, "stored file")
+            ));
+        }
+        (!parts.is_empty()).then(|| parts.join(", and "))
+    }
+
+    /// Names all damage, even with `-q`. `word` heads the files that a repair sees to.
+    pub(super) fn print(
+        &self,
+        context: &Context,
+        word: &str,
+        mut fields: Value,
+        lines: &[String],
+    ) -> Result<()> {
+        let findings = self.findings;
+        for (field, number) in [
+            ("snapshots", findings.snapshots),
+            ("packs", findings.packs),
+            ("bytes", findings.pack_bytes),
+            ("packs_read", findings.packs_read),
+            ("bytes_read", findings.bytes_read),
+        ] {
+            fields[field] = number.into();
+        }
+        let mut output = context.output();
+        let printed = if context.globals.json {
+            output.json(&Document {
+                fields,
+                damaged: &self.damage,
+                lost: &findings.losses,
+            })
+        } else {
+            let mut lines = lines.iter().filter(|_| !context.globals.quiet);
+            self.list(&mut output, word)
+                .and_then(|()| lines.try_for_each(|line| output.line(line)))
+        };
+        match printed.and_then(|()| output.finish()) {
+            // A reader that has gone must not hide the damage from a script.
+            Err(Error::Io { cause, .. }) if cause.kind() == ErrorKind::BrokenPipe => Ok(()),
+            other => other,
+        }
+    }
+
+    fn list(&self, output: &mut Output, word: &str) -> Result<()> {
+        for damage in &self.damage {
+            let word = match damage.remedy {
+                Remedy::Manual => "damaged",
+                _ => word,
+            };
+            output.line(format_args!("{word:8} {}: {}", damage.file, damage.problem))?;
+        }
+        for Loss { snapshot, hits } in &self.findings.losses {
+            for (path, why) in hits.paths() {
+                let part = match why {
+                    Why::Listing => " (the folder's listing)",
+                    _ => "",
+                };
+                let path = show(&path);
+                output.line(format_args!("lost     {:.8}:{path}{part}", snapshot.id))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+#[derive(Serialize)]
+struct Document<'a> {
+    #[serde(flatten)]
+    fields: Value,
+    damaged: &'a [Damage],
+    #[serde(serialize_with = "lost_paths")]
+    lost: &'a [Loss],
+}
+
+/// One lost pack can harm many paths in many snapshots, so they are not gathered first.
+fn lost_paths<S: Serializer>(losses: &[Loss], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_seq(losses.iter().flat_map(|loss| {
+        loss.hits.paths().map(|(path, why)| {
+            let kind = if why == Why::Listing {
+                "folder"
+            } else {
+                "file"
+            };
+            let mut object = json!({"snapshot": loss.snapshot.id.to_string(), "kind": kind});
+            put_bytes(&mut object, "path", &path);
+            object
+        })
+    }))
 }

@@ -1,14 +1,116 @@
 //! `dedup rewrite`
 
-use super::context::Context;
-use super::status::{Failure, Outcome};
+use std::collections::HashSet;
 
-/// Take files out of old snapshots
+use serde_json::{Value, json};
+
+use super::args::{Excludes, Narrow};
+use super::context::Context;
+use super::output::count;
+use super::status::{Failure, Outcome, Status};
+use crate::base::monitor::Warning;
+use crate::base::text::show;
+use crate::fs::Patterns;
+use crate::maintain::rewrite::{RewriteOptions, Rewritten};
+use crate::snapshot::select;
+
+/// Replace snapshots with ones that lack some files
 #[derive(clap::Args)]
-pub(super) struct Args {}
+#[command(
+    after_help = "Example:\n  dedup rewrite --exclude id_rsa --dry-run\n  dedup rewrite --exclude id_rsa && dedup prune --max-unused 0"
+)]
+pub(super) struct Args {
+    /// `latest`, the start of an id, or a date or time [default: every snapshot]
+    #[arg(value_name = "SNAP")]
+    snapshots: Vec<String>,
+    #[command(flatten)]
+    excludes: Excludes,
+    /// Take out what damage has destroyed; run `dedup repair` and a backup first
+    #[arg(long)]
+    lost: bool,
+    /// Say what would be taken out, and change nothing
+    #[arg(short = 'n', long)]
+    dry_run: bool,
+    #[command(flatten)]
+    narrow: Narrow,
+}
 
 impl Args {
-    pub(super) fn run(self, _: &Context) -> Outcome {
-        Err(Failure::Usage("this command is not built yet".into()))
+    pub(super) fn run(self, context: &Context) -> Outcome {
+        let patterns = Patterns::new(self.excludes.load()?.iter().map(String::as_str))?;
+        if patterns.is_empty() && !self.lost {
+            return Err(Failure::Usage(
+                "say what to take out, with --exclude, --exclude-file or --lost".into(),
+            ));
+        }
+        // Nothing is given up as lost on the word of a cache.
+        let repo = match self.lost {
+            true => context.open_uncached()?,
+            false => context.open()?,
+        };
+        let mut snapshots = self.narrow.all(&repo)?;
+        if !self.snapshots.is_empty() {
+            let mut named = HashSet::new();
+            for wanted in &self.snapshots {
+                named.insert(select(&snapshots, wanted, repo.monitor())?.id);
+            }
+            snapshots.retain(|snapshot| named.contains(&snapshot.id));
+        }
+        let options = RewriteOptions {
+            patterns: &patterns,
+            drop_lost: self.lost,
+            dry_run: self.dry_run,
+        };
+        let changes = repo.rewrite(&snapshots, &options)?;
+
+        for pattern in patterns.unused() {
+            let pattern = show(pattern.as_bytes());
+            repo.warn(Warning::Note(format!("pattern matched nothing: {pattern}")));
+        }
+        if context.globals.verbose || (self.dry_run && !context.globals.quiet) {
+            for change in &changes {
+                for (path, _) in change.hits.paths() {
+                    repo.monitor().proceed()?;
+                    let (id, path) = (change.old.id, show(&path));
+                    context
+                        .terminal
+                        .note(format_args!("remove   {id:.8}:{path}"));
+                }
+            }
+        }
+        let untouched = snapshots.len() - changes.len();
+        let json = json!({
+            "dry_run": self.dry_run, "untouched": untouched,
+            "rewritten": changes.iter().map(as_json).collect::<Vec<_>>(),
+        });
+        let mut lines: Vec<String> = changes.iter().map(as_line).collect();
+        let changed = count(changes.len() as u64, "snapshot");
+        lines.push(match self.dry_run {
+            true => format!("Dry run: {changed} would be rewritten, {untouched} untouched"),
+            false => format!("Rewrote {changed}, {untouched} untouched"),
+        });
+        if !self.dry_run && !changes.is_empty() {
+            lines
+                .push("The data stays in the repository until `dedup prune --max-unused 0`".into());
+        }
+        context.summarise(&json, &lines)?;
+        Ok(Status::Done)
     }
+}
+
+fn as_json(Rewritten { old, new, hits }: &Rewritten) -> Value {
+    json!({
+        "old_id": old.id.to_string(), "id": new.map(|id| id.to_string()),
+        "paths_excluded": hits.excluded, "paths_lost": hits.lost,
+    })
+}
+
+fn as_line(Rewritten { old, new, hits }: &Rewritten) -> String {
+    let paths = count(hits.excluded.saturating_add(hits.lost), "path");
+    let fate = new.map_or_else(|| "would be".into(), |id| format!("is now {id:.8},"));
+    format!(
+        "{:.8} of {} {fate} without {paths}",
+        old.id,
+        old.time.local()
+    )
 }

@@ -1,0 +1,273 @@
+//! Checking packs: the ends of all, and every byte of the chosen and the suspect ones.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use parking_lot::Mutex;
+
+use super::Findings;
+use crate::base::error::{Error, Result};
+use crate::base::id::random;
+use crate::base::threads;
+use crate::codec::{Decoder, Level};
+use crate::crypto::{Class, checksum};
+use crate::parity::{HEADER_BYTES, Health, Layout};
+use crate::repo::index::Trust;
+use crate::repo::read::Plan;
+use crate::repo::table::{Block, BlockPlace, Pack, PackName};
+use crate::repo::vault::{Healed, Miss};
+use crate::repo::{ChunkRef, Repository};
+use crate::store::Area;
+
+/// Packs are held in memory, and their blocks decoded, in groups of this much for each thread.
+const GROUP_BYTES_PER_THREAD: u64 = 32 << 20;
+/// This many deltas are gathered before they are applied, so that few bases are decoded twice.
+const DELTA_WINDOW: usize = 128 << 10;
+
+/// What is wrong with a pack.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Harm {
+    /// All its blocks can be read, by parity if need be.
+    Mendable,
+    /// The blocks at these offsets are beyond repair.
+    Blocks(Vec<u32>),
+    /// Its table is beyond repair, and with it everything.
+    Table,
+    /// It is as it was written, but not for this repository or not under this name.
+    Foreign,
+}
+
+pub(super) struct Survey<'a> {
+    repo: &'a Repository,
+    /// With their lengths.
+    listed: BTreeMap<PackName, u64>,
+    read: BTreeSet<PackName>,
+    harmed: BTreeMap<PackName, Harm>,
+    deltas: Vec<(Class, ChunkRef)>,
+}
+
+impl Repository {
+    pub(in crate::maintain) fn pack_lengths(&self) -> Result<BTreeMap<PackName, u64>> {
+        let listing = self.vault.store.list(Area::Packs)?;
+        Ok(listing
+            .iter()
+            .filter_map(|listed| Some((PackName::parse(&listed.name)?, listed.bytes)))
+            .collect())
+    }
+
+    /// Whether both headers are good and agree with the file's length, or the pack is gone.
+    fn has_sound_ends(&self, pack: PackName, bytes: u64) -> Result<bool> {
+        self.monitor().proceed()?;
+        let header = |start: u64| {
+            let range = start..start + HEADER_BYTES as u64;
+            Ok::<_, Miss>(Layout::parse(&self.vault.store.get(&pack.name(), range)?).ok())
+        };
+        let last = bytes.saturating_sub(HEADER_BYTES as u64);
+        match header(0).and_then(|front| Ok((front, header(last)?))) {
+            Ok((Some(front), Some(back))) => {
+                Ok(front == back && front.file_bytes() as u64 == bytes)
+            }
+            Ok(_) | Err(Miss::Broken) => Ok(false),
+            Err(Miss::Gone) => Ok(true),
+            Err(Miss::Failed(error)) => Err(error),
+        }
+    }
+
+    /// Decodes a block, and checks each chunk that it holds whole against its id.
+    fn verify_block(
+        &self,
+        healed: &Healed,
+        (place, block): (BlockPlace, &Block),
+        (decoder, plain): &mut (Decoder, Vec<u8>),
+    ) -> Result<(), Miss> {
+        let mut sealed = healed.part(place.range());
+        self.vault.decode(place.pack, &mut sealed, decoder, plain)?;
+        let mut rest = &plain[..];
+        for item in &block.items {
+            let bytes = rest.split_off(..item.stored_bytes as usize);
+            let bytes = bytes.ok_or(Miss::Broken)?;
+            if item.depth == 0 && self.keys().chunk_id(place.pack.class, bytes) != item.chunk.id {
+                return Err(Miss::Broken);
+            }
+        }
+        Ok(())
+    }
+}
+
+impl<'a> Survey<'a> {
+    /// Blocks that turn out to be lost are noted in the index, where a sieve will miss them.
+    pub(super) fn begin(repo: &'a Repository, read_percent: f64) -> Result<Self> {
+        let mut survey = Self {
+            repo,
+            listed: repo.pack_lengths()?,
+            read: BTreeSet::new(),
+            harmed: BTreeMap::new(),
+            deltas: Vec::new(),
+        };
+        // Building the index reads every table.
+        repo.index.refresh()?;
+        repo.index.frontier()?;
+
+        let mut chosen = survey.sample(read_percent)?;
+        let mut others: Vec<_> = survey.listed.iter().collect();
+        others.retain(|(pack, _)| !chosen.contains(pack));
+        let sound = threads::map(
+            repo.vault.parallel_requests(repo.threads),
+            &others,
+            |&(&pack, &bytes)| repo.has_sound_ends(pack, bytes),
+        )?;
+        let unsound = others.iter().zip(sound).filter(|(_, sound)| !sound);
+        chosen.extend(unsound.map(|((pack, _), _)| **pack));
+        survey.read_all(chosen)?;
+        survey.follow_up()?;
+        Ok(survey)
+    }
+
+    /// Packs at random, until they make up this share of the bytes.
+    fn sample(&self, percent: f64) -> Result<BTreeSet<PackName>> {
+        let mut packs: Vec<PackName> = self.listed.keys().copied().collect();
+        if percent < 100.0 {
+            let seed = random::<16>()?;
+            packs.sort_by_cached_key(|pack| checksum::<8>(&[seed, pack.id.0].concat()));
+            let mut wanted = self.listed.values().sum::<u64>() as f64 * percent / 100.0;
+            packs.retain(|pack| {
+                let short = wanted > 0.0;
+                wanted -= self.listed[pack] as f64;
+                short
+            });
+        }
+        Ok(packs.into_iter().collect())
+    }
+
+    /// Reads the packs in which damage was met in passing, and says whether there were any.
+    pub(super) fn follow_up(&mut self) -> Result<bool> {
+        let mut any = false;
+        loop {
+            let mut suspects: BTreeSet<_> = self.repo.index.losses().into_keys().collect();
+            suspects.extend(self.repo.vault.suspects());
+            suspects.retain(|pack| !self.read.contains(pack));
+            if suspects.is_empty() {
+                return Ok(any);
+            }
+            any = true;
+            self.read_all(suspects)?;
+        }
+    }
+
+    fn length(&self, pack: &PackName) -> u64 {
+        self.listed.get(pack).copied().unwrap_or(0)
+    }
+
+    fn read_all(&mut self, packs: BTreeSet<PackName>) -> Result<()> {
+        let monitor = self.repo.monitor();
+        monitor.stage("Reading data");
+        monitor.expect(packs.iter().map(|pack| self.length(pack)).sum());
+        let (mut group, mut group_bytes) = (Vec::new(), 0);
+        for pack in packs {
+            group.push(pack);
+            group_bytes += self.length(&pack);
+            if group_bytes >= GROUP_BYTES_PER_THREAD * self.repo.threads as u64 {
+                self.read_group(&std::mem::take(&mut group))?;
+                group_bytes = 0;
+            }
+            if self.deltas.len() >= DELTA_WINDOW {
+                self.apply_deltas()?;
+            }
+        }
+        self.read_group(&group)?;
+        self.apply_deltas()
+    }
+
+    fn read_group(&mut self, group: &[PackName]) -> Result<()> {
+        let (repo, vault) = (self.repo, &self.repo.vault);
+        let harmed = Mutex::new(&mut self.harmed);
+        let open = |&name: &PackName| -> Result<Option<(Healed, Pack)>> {
+            repo.monitor().proceed()?;
+            let opened = vault
+                .inspect(name)
+                .map(|healed| (vault.table_of(&healed), healed));
+            let (harm, opened) = match opened {
+                Ok((Ok(pack), healed)) => (
+                    (healed.health != Health::Intact).then_some(Harm::Mendable),
+                    Some((healed, pack)),
+                ),
+                Err(Miss::Failed(error)) | Ok((Err(Miss::Failed(error)), _)) => return Err(error),
+                Err(Miss::Gone) => (None, None),
+                Ok((_, healed)) if healed.health == Health::Intact => (Some(Harm::Foreign), None),
+                Ok(_) | Err(Miss::Broken) => (Some(Harm::Table), None),
+            };
+            harmed.lock().extend(harm.map(|harm| (name, harm)));
+            Ok(opened)
+        };
+        let opened = threads::map(vault.parallel_requests(repo.threads), group, open)?;
+        self.read.extend(group);
+
+        let mut blocks = Vec::new();
+        for (healed, pack) in opened.iter().flatten() {
+            blocks.extend(pack.blocks().map(|block| (healed, block)));
+        }
+        let level = blocks.iter().map(|(_, (_, block))| block.level).max();
+        threads::each(
+            repo.threads_for(level.unwrap_or(Level::None)),
+            &blocks,
+            Default::default,
+            |tools, _, &(healed, (place, block))| {
+                repo.monitor().proceed()?;
+                let verified = repo.verify_block(healed, (place, block), tools);
+                repo.monitor().advance(place.sealed_bytes.into());
+                verified.or_else(|miss| repo.note_miss(place, miss))
+            },
+        )?;
+        for (_, (place, block)) in blocks {
+            let deltas = block.items.iter().filter(|item| item.depth > 0);
+            self.deltas
+                .extend(deltas.map(|item| (place.pack.class, item.chunk)));
+        }
+        Ok(())
+    }
+
+    /// Gets each gathered delta's chunk back as a restore would.
+    fn apply_deltas(&mut self) -> Result<()> {
+        let (repo, deltas) = (self.repo, std::mem::take(&mut self.deltas));
+        for class in [Class::Meta, Class::Data] {
+            let (mut plan, mut wants) = (Plan::new(repo, class), Vec::new());
+            for (_, chunk) in deltas.iter().filter(|(other, _)| *other == class) {
+                repo.monitor().proceed()?;
+                // An unused delta may outlive its bases. One that is needed shows up as a loss.
+                if repo.index.recipe(class, &chunk.id, Trust::Sound)?.is_some() {
+                    wants.push(plan.want(*chunk, &|_| false)?);
+                }
+            }
+            wants.sort_by_cached_key(|want| plan.rank(want));
+            plan.schedule(&mut wants).run(|fetch| {
+                threads::each(
+                    repo.threads,
+                    &wants,
+                    || (),
+                    |(), _, want| match fetch.take(want, &|_| None) {
+                        // The index now knows which block is at fault.
+                        Ok(_) | Err(Error::Damaged(_)) => repo.monitor().proceed(),
+                        Err(error) => Err(error),
+                    },
+                )
+            })?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn finish(mut self, findings: &mut Findings) -> Result<()> {
+        self.read.retain(|pack| self.listed.contains_key(pack));
+        findings.packs = self.listed.len() as u64;
+        findings.pack_bytes = self.listed.values().sum();
+        findings.packs_read = self.read.len() as u64;
+        findings.bytes_read = self.read.iter().map(|pack| self.length(pack)).sum();
+        for (pack, offsets) in self.repo.index.losses() {
+            self.harmed.insert(pack, Harm::Blocks(offsets));
+        }
+        if !self.harmed.is_empty() {
+            let standing = self.repo.pack_lengths()?;
+            self.harmed.retain(|pack, _| standing.contains_key(pack));
+        }
+        findings.bad_packs = self.harmed;
+        Ok(())
+    }
+}

@@ -1,1 +1,0 @@
-//! Choosing snapshots to remove, and removing them.

@@ -1,0 +1,56 @@
+//! Choosing snapshots to remove, and removing them.
+
+mod period;
+mod policy;
+
+use std::collections::HashSet;
+
+pub(crate) use self::period::Period;
+pub(crate) use self::policy::{Policy, Reason};
+use crate::base::error::Result;
+use crate::base::threads;
+use crate::repo::Repository;
+use crate::repo::twins::Pair;
+use crate::snapshot::{Filed, Shelf, SnapshotId};
+
+impl Shelf {
+    /// The pairs of which no copy can be read.
+    pub(crate) fn unreadable(&self) -> impl Iterator<Item = &Pair> {
+        let filed = self.filed.iter();
+        filed
+            .filter(|filed| filed.reading.value.is_none() && !filed.reading.damaged.is_empty())
+            .map(|filed| &filed.pair)
+    }
+
+    /// Every pair that holds one of these snapshots: a repair that was cut short leaves two.
+    pub(crate) fn pairs_of(&self, ids: &HashSet<SnapshotId>) -> Vec<Pair> {
+        let holds = |filed: &&Filed| {
+            let snapshot = filed.reading.value.as_ref();
+            snapshot.is_some_and(|snapshot| ids.contains(&snapshot.id))
+        };
+        let filed = self.filed.iter().filter(holds);
+        filed.map(|filed| filed.pair.clone()).collect()
+    }
+}
+
+impl Repository {
+    /// Removes snapshots, even on a full disk. Their data stays until a prune.
+    pub(crate) fn forget(&self, ids: &HashSet<SnapshotId>) -> Result<()> {
+        if ids.is_empty() {
+            return Ok(());
+        }
+        self.delete_pairs(&self.shelf()?.pairs_of(ids))
+    }
+
+    pub(crate) fn delete_pairs(&self, pairs: &[Pair]) -> Result<()> {
+        threads::each(
+            self.vault.parallel_requests(1),
+            pairs,
+            || (),
+            |(), _, pair| {
+                self.monitor().proceed()?;
+                pair.delete(&*self.vault.store, self.monitor())
+            },
+        )
+    }
+}

@@ -1,1 +1,0 @@
-//! Damage, check and repair.
