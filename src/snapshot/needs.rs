@@ -147,8 +147,16 @@ impl Repository {
     }
 
     /// Stores a snapshot whose chunks are durable in `pins`. If a prune has moved them, they are
-    /// found again. `None` means that a prune has taken some, which must be stored anew.
+    /// found again. `None` means that a prune or damage has taken some, which must be stored anew.
     pub(crate) fn save(&self, snapshot: &Snapshot, mut pins: Pins) -> Result<Option<Pair>> {
+        // The run may have relied on a block before it tried to read it and found it lost.
+        let losses = self.index.losses();
+        if losses.keys().any(|pack| pins.contains(&pack.id)) {
+            let Some(sound) = self.pins_of(snapshot, Trust::Safe)? else {
+                return Ok(None);
+            };
+            pins = sound;
+        }
         for _ in 0..COMMIT_TRIES {
             if let Commit::Done(pair) = self.commit(&snapshot.encode(), &pins)? {
                 self.index.remember_pins(&snapshot.id.0, &pins)?;
