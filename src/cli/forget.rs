@@ -10,6 +10,7 @@ use super::args::Narrow;
 use super::context::Context;
 use super::json;
 use super::output::{Output, count};
+use super::prune::Flags;
 use super::snapshots::subject;
 use super::status::{Failure, Outcome, Status};
 use crate::base::error::{Error, Result};
@@ -24,7 +25,8 @@ use crate::snapshot::{Narrowing, Snapshot, select};
 /// Remove snapshots, by name or by rules for what to keep
 #[derive(clap::Args)]
 #[command(
-    after_help = "Examples:\n  dedup forget --keep-daily 7 --keep-monthly 12 --prune\n  dedup forget 3fa9c1d2\n\nRules apply to each series apart, and a snapshot stays if any rule wants it."
+    after_help = "Examples:\n  dedup forget --keep-daily 7 --keep-monthly 12 --prune\n  dedup forget 3fa9c1d2\n\nRules apply to each series apart, and a snapshot stays if any rule wants it.",
+    mut_group("Flags", |flags| flags.requires("prune"))
 )]
 pub(super) struct Args {
     /// `latest`, the start of an id, a date or time, or the stem of an unreadable snapshot's files
@@ -33,6 +35,11 @@ pub(super) struct Args {
     /// Say what would go, and remove nothing
     #[arg(short = 'n', long)]
     dry_run: bool,
+    /// Then free the space that no snapshot needs
+    #[arg(long)]
+    prune: bool,
+    #[command(flatten)]
+    pruning: Flags,
     #[command(flatten)]
     keep: Keep,
     #[command(flatten)]
@@ -91,13 +98,33 @@ impl Args {
                 "name the snapshots to forget, or give a rule such as --keep-daily 7".into(),
             ));
         }
-        let repo = context.open()?;
+        let repo = match self.prune {
+            true => context.open_uncached()?,
+            false => context.open()?,
+        };
         let forgotten = if self.snapshots.is_empty() {
             apply(&repo, &policy, &self.narrow.narrowing(), self.dry_run)?
         } else {
             by_name(context, &repo, &self.snapshots, &self.narrow, self.dry_run)?
         };
-        forgotten.print(context)?;
+        if !self.prune || !context.globals.json {
+            forgotten.print(context)?;
+        }
+        if self.prune {
+            let gone: Vec<_> = forgotten.gone().map(Snapshot::id).collect();
+            let mut json = forgotten.json();
+            // The snapshots have gone even if the prune fails, and a script must learn that.
+            match self.pruning.execute(&repo, self.dry_run, &gone) {
+                Ok((pruned, lines)) => {
+                    json["prune"] = pruned;
+                    context.summarise(&json, &lines)?;
+                }
+                Err(failure) => {
+                    context.summarise(&json, &[])?;
+                    return Err(failure);
+                }
+            }
+        }
         Ok(Status::Done)
     }
 }
