@@ -9,7 +9,7 @@ use super::twins::{MAX_TWIN_BYTES, Pair, Stem, Vital};
 use crate::base::error::{Error, Result};
 use crate::base::monitor::Warning;
 use crate::base::time::Time;
-use crate::base::wire::{Parsed, Put, Reader};
+use crate::base::wire::{Parsed, Put, Reader, Understood};
 use crate::crypto::Keys;
 use crate::store::{Fault, Name};
 
@@ -25,6 +25,7 @@ pub(crate) struct Claim {
     pub(crate) machine: Vec<u8>,
     pub(crate) process: u32,
     pub(crate) pins: Pins,
+    pub(crate) understood: Understood,
 }
 
 /// Names this boot of this machine and its set of process ids, or is empty where that is unknown.
@@ -43,7 +44,7 @@ pub(crate) fn machine() -> Vec<u8> {
 impl Claim {
     pub(crate) fn open(keys: &Keys, name: &Name, file: &mut [u8]) -> Parsed<Self> {
         let mut reader = Reader(keys.open(name.file(), file)?);
-        let claim = Self {
+        Ok(Self {
             time: reader.time()?,
             machine: reader.sized()?.to_vec(),
             process: reader.number()?,
@@ -51,9 +52,8 @@ impl Claim {
                 .list(usize::MAX, |reader| reader.array().map(PackId))?
                 .into_iter()
                 .collect(),
-        };
-        reader.no_fields()?;
-        Ok(claim)
+            understood: reader.no_fields()?,
+        })
     }
 
     fn seal(keys: &Keys, name: &Name, pins: &Pins) -> Result<Vec<u8>> {
