@@ -2,10 +2,14 @@
 
 use std::time::Duration;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::context::Context;
-use super::status::{Failure, Outcome, Status};
+use super::output::{count, size};
+use super::status::{Outcome, Status};
+use crate::maintain::prune::{
+    DEFAULT_GRACE, DEFAULT_MAX_UNUSED_PERCENT, Goal, PruneOptions, PruneSummary,
+};
 use crate::repo::Repository;
 use crate::snapshot::SnapshotId;
 
@@ -37,7 +41,7 @@ fn percent(text: &str) -> Result<f64, String> {
         .ok_or_else(|| "give a number from 0 to 100".into())
 }
 
-fn duration(text: &str) -> Result<Duration, String> {
+pub(super) fn duration(text: &str) -> Result<Duration, String> {
     if text == "0" {
         return Ok(Duration::ZERO);
     }
@@ -61,10 +65,68 @@ impl Flags {
     /// lines. A dry run takes the snapshots in `ignoring` to be forgotten.
     pub(super) fn execute(
         &self,
-        _repo: &Repository,
-        _dry_run: bool,
-        _ignoring: &[SnapshotId],
+        repo: &Repository,
+        dry_run: bool,
+        ignoring: &[SnapshotId],
     ) -> Outcome<(Value, Vec<String>)> {
-        Err(Failure::Usage("this command is not built yet".into()))
+        let max_unused_percent = self.max_unused.unwrap_or(DEFAULT_MAX_UNUSED_PERCENT);
+        let summary = repo.prune(&PruneOptions {
+            goal: Goal::Prune { max_unused_percent },
+            grace: self.grace.unwrap_or(DEFAULT_GRACE),
+            dry_run,
+            ignoring,
+        })?;
+        let work = format!(
+            "{} {}, of which {} repacked, and {} {}",
+            if dry_run { "Would delete" } else { "Deleted" },
+            count(summary.packs_deleted, "pack"),
+            summary.packs_repacked.min(summary.packs_deleted),
+            if dry_run { "rewrite" } else { "rewrote" },
+            count(summary.deltas_rewritten, "delta"),
+        );
+        let lines = [work, balance(&summary, dry_run)].into_iter();
+        Ok((
+            to_json(&summary, dry_run),
+            lines.chain(spared(&summary)).collect(),
+        ))
     }
+}
+
+pub(super) fn to_json(summary: &PruneSummary, dry_run: bool) -> Value {
+    json!({
+        "dry_run": dry_run,
+        "packs_deleted": summary.packs_deleted,
+        "packs_repacked": summary.packs_repacked,
+        "deltas_rewritten": summary.deltas_rewritten,
+        "bytes_deleted": summary.bytes_deleted,
+        "bytes_written": summary.bytes_written,
+        "bytes_freed": summary.bytes_deleted.saturating_sub(summary.bytes_written),
+        "bytes_stored": summary.bytes_stored,
+        "bytes_unused": summary.bytes_unused,
+        "bytes_spared": summary.bytes_spared,
+    })
+}
+
+pub(super) fn balance(summary: &PruneSummary, dry_run: bool) -> String {
+    let verb = match (summary.bytes_written > summary.bytes_deleted, dry_run) {
+        (false, false) => "Freed",
+        (false, true) => "Would free about",
+        (true, false) => "Grew by",
+        (true, true) => "Would grow by at most",
+    };
+    format!(
+        "{verb} {}, leaving {} with {} unused",
+        size(summary.bytes_deleted.abs_diff(summary.bytes_written)),
+        size(summary.bytes_stored),
+        size(summary.bytes_unused),
+    )
+}
+
+pub(super) fn spared(summary: &PruneSummary) -> Option<String> {
+    (summary.bytes_spared > 0).then(|| {
+        format!(
+            "Left {} alone for runs that may be under way; run this again when they have ended",
+            size(summary.bytes_spared)
+        )
+    })
 }

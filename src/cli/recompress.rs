@@ -1,14 +1,52 @@
 //! `dedup recompress`
 
+use std::time::Duration;
+
+use super::args::{LevelArg, spelling};
 use super::context::Context;
-use super::status::{Failure, Outcome};
+use super::output::{count, size};
+use super::prune::{balance, duration, spared, to_json};
+use super::status::{Outcome, Status};
+use crate::maintain::prune::{DEFAULT_GRACE, Goal, PruneOptions};
 
 /// Rewrite stored data at another level
 #[derive(clap::Args)]
-pub(super) struct Args {}
+#[command(
+    after_help = "Example:\n  dedup recompress --compression max\n\nIt can be interrupted; the next run goes on from there."
+)]
+pub(super) struct Args {
+    /// The level that all stored data is to have
+    #[arg(long, value_name = "LEVEL")]
+    compression: LevelArg,
+    /// Spare the data of a backup that showed life within this time, such as 12h [default: 3d]
+    #[arg(long, value_name = "DURATION", value_parser = duration)]
+    grace: Option<Duration>,
+    /// Say how much would be rewritten, and change nothing
+    #[arg(short = 'n', long)]
+    dry_run: bool,
+}
 
 impl Args {
-    pub(super) fn run(self, _: &Context) -> Outcome {
-        Err(Failure::Usage("this command is not built yet".into()))
+    pub(super) fn run(self, context: &Context) -> Outcome {
+        let summary = context.open_uncached()?.prune(&PruneOptions {
+            goal: Goal::Recompress(self.compression.into()),
+            grace: self.grace.unwrap_or(DEFAULT_GRACE),
+            dry_run: self.dry_run,
+            ignoring: &[],
+        })?;
+        let packs = count(summary.packs_repacked, "pack");
+        let level = spelling(&self.compression);
+        let mut lines = if self.dry_run {
+            let bytes = size(summary.bytes_written);
+            vec![format!("Would rewrite {packs} ({bytes}) at level {level}")]
+        } else {
+            vec![
+                format!("Rewrote {packs} at level {level}"),
+                balance(&summary, false),
+            ]
+        };
+        lines.extend(spared(&summary));
+        context.summarise(&to_json(&summary, self.dry_run), &lines)?;
+        Ok(Status::Done)
     }
 }

@@ -1,1 +1,0 @@
-//! Freeing the space that no snapshot needs.

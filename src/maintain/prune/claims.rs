@@ -1,0 +1,176 @@
+//! What other runs have announced: the packs that they pin, and whether they are still alive.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use rustix::io::Errno;
+use rustix::process::{Pid, test_kill_process};
+
+use super::PruneOptions;
+use super::space::Space;
+use crate::base::error::{Error, Result};
+use crate::base::time::Time;
+use crate::base::wire::{Flaw, Understood};
+use crate::repo::Repository;
+use crate::repo::commit::{Claim, Pins, machine};
+use crate::repo::marks::{Mark, Marks};
+use crate::repo::table::RunId;
+use crate::repo::twins::{Stem, Vital};
+use crate::store::{Area, Fault, Name};
+
+/// Room for sixteen million pins.
+const MAX_CLAIM_BYTES: u64 = 256 << 20;
+
+enum Content {
+    Claim(Claim),
+    /// The mark of a pair that pins nothing, such as a key or a snapshot that is being deleted.
+    Empty,
+    Unreadable,
+    Withdrawn,
+}
+
+fn read(repo: &Repository, name: &Name) -> Result<Content> {
+    let mut file = match repo.vault.store.get(name, 0..MAX_CLAIM_BYTES) {
+        Ok(file) if file.is_empty() => return Ok(Content::Empty),
+        Ok(file) => file,
+        Err(error) if error.fault == Fault::NotFound => return Ok(Content::Withdrawn),
+        Err(error) if error.fault == Fault::Unreadable => return Ok(Content::Unreadable),
+        Err(error) => return Err(error.into()),
+    };
+    match Claim::open(repo.keys(), name, &mut file) {
+        Ok(claim) if claim.understood == Understood::Fully => Ok(Content::Claim(claim)),
+        Ok(_) => Err(Error::Newer(format!("a part of {name}"))),
+        Err(Flaw::Malformed) => Ok(Content::Unreadable),
+        Err(newer) => Err(newer.within(name)),
+    }
+}
+
+/// A time far ahead comes from a wrong clock, and must not hold data for ever.
+pub(super) fn is_recent(time: Time, grace: Duration) -> bool {
+    Time::now().seconds().abs_diff(time.seconds()) < grace.as_secs()
+}
+
+fn is_known_dead(claim: &Claim) -> bool {
+    let process = i32::try_from(claim.process).ok().and_then(Pid::from_raw);
+    !claim.machine.is_empty()
+        && claim.machine == machine()
+        && process.is_some_and(|process| test_kill_process(process) == Err(Errno::SRCH))
+}
+
+/// The runs that have a `running` mark.
+#[derive(Default)]
+pub(super) struct Runs {
+    pub(super) marked: HashSet<RunId>,
+    pub(super) any_alive: bool,
+}
+
+impl Runs {
+    /// `active` are the runs that have stored a pack within the grace period.
+    pub(super) fn read(
+        repo: &Repository,
+        marks: &Marks,
+        active: &HashSet<RunId>,
+        grace: Duration,
+    ) -> Result<Self> {
+        let mut runs = Self::default();
+        for (mark, names) in &marks.known {
+            let Mark::Running(run) = mark else { continue };
+            runs.marked.insert(*run);
+            for name in names {
+                runs.any_alive |= match read(repo, name)? {
+                    Content::Claim(claim) => {
+                        (is_recent(claim.time, grace) || active.contains(run))
+                            && !is_known_dead(&claim)
+                    }
+                    Content::Empty | Content::Unreadable => active.contains(run),
+                    Content::Withdrawn => false,
+                };
+            }
+        }
+        Ok(runs)
+    }
+}
+
+/// Gives the packs that pending snapshots pin. Every other `pending` mark is cleared in such a way
+/// that its snapshot is either void or in any later listing.
+pub(super) fn settle(
+    repo: &Repository,
+    marks: &Marks,
+    options: &PruneOptions,
+    space: &Space,
+) -> Result<Pins> {
+    let store = &*repo.vault.store;
+    let pending = marks.known.iter().filter_map(|(mark, names)| match mark {
+        Mark::Pending(stem) => Some((*stem, names)),
+        _ => None,
+    });
+    let mut pending: Vec<_> = pending.collect();
+    pending.sort_unstable();
+    let mut pins = Pins::new();
+    if pending.is_empty() {
+        return Ok(pins);
+    }
+    let stems = Stems::list(repo)?;
+    let (mut finished, mut silent) = (Vec::new(), Vec::new());
+    for (stem, names) in pending {
+        let done = marks.has(Mark::Void(stem)) || stems.complete.contains(&stem);
+        for name in names {
+            match read(repo, name)? {
+                Content::Withdrawn => {}
+                _ if done => finished.push(name),
+                Content::Claim(claim)
+                    if is_recent(claim.time, options.grace) && !is_known_dead(&claim) =>
+                {
+                    pins.extend(claim.pins);
+                }
+                // It keeps the copy that is there from looking like damage.
+                Content::Empty if stems.lone.contains(&stem) => {}
+                _ => silent.push((stem, name)),
+            }
+        }
+    }
+    if options.dry_run {
+        return Ok(pins);
+    }
+    finished.iter().try_for_each(|name| store.delete(name))?;
+    for (stem, name) in silent {
+        repo.monitor().proceed()?;
+        let doubt = space.put(Mark::Doubt(stem))?;
+        if Stems::list(repo)?.complete.contains(&stem) {
+            store.delete(name)?;
+            store.delete(&doubt)?;
+        } else {
+            space.put(Mark::Void(stem))?;
+            store.delete(name)?;
+        }
+    }
+    Ok(pins)
+}
+
+/// The pairs of every sort, by how many of their copies are there.
+#[derive(Default)]
+struct Stems {
+    complete: HashSet<Stem>,
+    lone: HashSet<Stem>,
+}
+
+impl Stems {
+    fn list(repo: &Repository) -> Result<Self> {
+        let store = &*repo.vault.store;
+        let (snapshots, config) = (store.list(Area::Snapshots)?, store.list(Area::Config)?);
+        let pairs = [
+            Vital::Snapshot.pairs(&snapshots),
+            Vital::Config.pairs(&config),
+            Vital::Key.pairs(&config),
+        ];
+        let mut stems = Self::default();
+        for pair in pairs.into_iter().flatten() {
+            if pair.names().iter().all(|name| pair.listed.contains(name)) {
+                stems.complete.insert(pair.stem);
+            } else {
+                stems.lone.insert(pair.stem);
+            }
+        }
+        Ok(stems)
+    }
+}

@@ -1,0 +1,276 @@
+//! Freeing the space that no snapshot needs, and rewriting blocks at another level.
+//!
+//! A run is a series of rounds. Each takes a [`Survey`], deletes the packs that were condemned
+//! before it began, makes a [`Plan`], and carries out a bounded part of that. Safety rests on the
+//! survey and on `retire` alone: a wrong plan only costs work. `repo-format.md` has the argument.
+
+mod claims;
+mod flatten;
+mod leaning;
+mod plan;
+mod repack;
+mod retire;
+mod space;
+mod survey;
+#[cfg(test)]
+mod tests;
+mod usage;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use self::plan::Plan;
+use self::repack::Rewriter;
+use self::space::{Space, is_full};
+use self::survey::{Survey, Surveyor};
+use crate::base::error::{Error, Result};
+use crate::codec::Level;
+use crate::repo::Repository;
+use crate::repo::marks::{Mark, Marks};
+use crate::repo::table::{PackId, PackName};
+use crate::snapshot::SnapshotId;
+
+pub(crate) const DEFAULT_MAX_UNUSED_PERCENT: f64 = 5.0;
+pub(crate) const DEFAULT_GRACE: Duration = Duration::from_secs(3 * 24 * 3600);
+
+/// A run gives up after this many rounds in a row that other runs, damage or a full disk undid.
+const MAX_SETBACKS: u32 = 12;
+/// Each round walks every snapshot, so a large repository gets large rounds: this share of it.
+const ROUND_SHARE: u64 = 16;
+const LEAST_ROUND_BYTES: u64 = 256 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Goal {
+    /// Leave at most this share of the packs' bytes unused.
+    Prune { max_unused_percent: f64 },
+    /// Have every needed block at this level.
+    Recompress(Level),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct PruneOptions<'a> {
+    pub(crate) goal: Goal,
+    /// How long a silent run is taken to be alive.
+    pub(crate) grace: Duration,
+    pub(crate) dry_run: bool,
+    /// A dry run takes these to be forgotten.
+    pub(crate) ignoring: &'a [SnapshotId],
+}
+
+/// What a run did. After a dry run these are estimates.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct PruneSummary {
+    pub(crate) packs_deleted: u64,
+    pub(crate) packs_repacked: u64,
+    /// Deltas that were stored again, so that their bases could go.
+    pub(crate) deltas_rewritten: u64,
+    pub(crate) bytes_deleted: u64,
+    pub(crate) bytes_written: u64,
+    /// All the packs that are left.
+    pub(crate) bytes_stored: u64,
+    /// The part of that which more rewriting would free.
+    pub(crate) bytes_unused: u64,
+    /// The part that would have gone, or been rewritten, if no other run were under way.
+    pub(crate) bytes_spared: u64,
+}
+
+struct Run<'a> {
+    repo: &'a Repository,
+    options: &'a PruneOptions<'a>,
+    space: &'a Space<'a>,
+    surveyor: Surveyor<'a>,
+    /// Packs whose condemnation was in place before the next survey begins. A mark that a survey's
+    /// own listing shows will not do: that listing may have missed an earlier `pending` mark.
+    doomed: BTreeSet<PackId>,
+    /// The packs that this run wrote and read back.
+    own: BTreeSet<PackName>,
+    /// The packs of the first survey. Later ones of other runs are left to the next prune.
+    found: Option<BTreeSet<PackName>>,
+    heirs: flatten::Heirs,
+    /// Once the store has been full: the bytes that have been freed since, less those written.
+    room: Option<u64>,
+    /// Why not even the smallest step fits.
+    stuck: Option<Error>,
+    /// How many deltas there were to rewrite when some last were.
+    leaning: Option<u64>,
+    setbacks: u32,
+    summary: PruneSummary,
+}
+
+impl Repository {
+    /// Prunes or recompresses. The repository must have been opened with no cache.
+    pub(crate) fn prune(&self, options: &PruneOptions) -> Result<PruneSummary> {
+        if !options.dry_run {
+            self.allow_writing()?;
+        }
+        survey::require_known_config(self)?;
+        let space = Space::new(self);
+        let mut run = Run {
+            repo: self,
+            options,
+            space: &space,
+            surveyor: Surveyor::new(self, options, &space),
+            doomed: BTreeSet::new(),
+            own: BTreeSet::new(),
+            found: None,
+            heirs: flatten::Heirs::default(),
+            room: None,
+            stuck: None,
+            leaning: None,
+            setbacks: 0,
+            summary: PruneSummary::default(),
+        };
+        run.adopt(&Marks::list(&*self.vault.store)?);
+        let outcome = run.rounds();
+        if !options.dry_run && (outcome.is_ok() || space.released()) {
+            space.restore();
+        }
+        outcome.map(|()| run.summary)
+    }
+}
+
+impl Run<'_> {
+    /// Takes over the work of prunes that may have been killed.
+    fn adopt(&mut self, marks: &Marks) {
+        self.doomed
+            .extend(marks.known.keys().filter_map(|mark| match mark {
+                Mark::Condemned(pack) => Some(*pack),
+                _ => None,
+            }));
+    }
+
+    fn setback(&mut self, cause: Error) -> Result<()> {
+        self.setbacks += 1;
+        if self.setbacks > MAX_SETBACKS {
+            return Err(cause);
+        }
+        Ok(())
+    }
+
+    fn rounds(&mut self) -> Result<()> {
+        loop {
+            self.repo.monitor().proceed()?;
+            let Some(survey) = self.surveyor.survey()? else {
+                self.setback(overtaken())?;
+                continue;
+            };
+            let first = self.found.is_none();
+            if first {
+                self.found = Some(survey.packs.keys().copied().collect());
+            }
+            if self.options.dry_run {
+                self.summary = self.plan(&survey).estimate(&survey);
+                return Ok(());
+            }
+            if first {
+                self.repo.vault.store.sweep()?;
+            }
+            match self.round(&survey) {
+                Ok(Progress::Done) => return self.tidy(&survey),
+                Ok(Progress::More) => {}
+                // The index now avoids what could not be read. If there is no other copy, and the
+                // snapshot is still there, the next survey says so.
+                Err(error @ Error::Damaged(_)) => self.setback(error)?,
+                Err(error) => return Err(error),
+            }
+            self.adopt(&survey.marks);
+        }
+    }
+
+    fn plan(&self, survey: &Survey) -> Plan {
+        let eligible = |pack: &PackName| {
+            self.own.contains(pack) || self.found.iter().any(|found| found.contains(pack))
+        };
+        Plan::new(survey, self.options.goal, &eligible)
+    }
+
+    fn round(&mut self, survey: &Survey) -> Result<Progress> {
+        if !survey.whole_in_safe_packs {
+            if let Some(error) = self.stuck.take() {
+                return Err(error);
+            }
+            self.setback(overtaken())?;
+            let stranded = survey.packs.iter().filter(|(_, usage)| usage.stranded);
+            let stranded: Vec<PackName> = stranded.map(|(&name, _)| name).collect();
+            self.room = self.room.map(|_| 0);
+            self.rewrite(|run, rewriter| run.repack(rewriter, survey, &stranded, u64::MAX))?;
+            return Ok(Progress::More);
+        }
+        let gone = self.retire(survey)?;
+        let plan = self.plan(survey);
+        if !plan.dead.is_empty() {
+            self.condemn(&plan.dead)?;
+            return Ok(Progress::More);
+        }
+        if plan.repack.is_empty() && plan.flatten.is_empty() {
+            self.summary.bytes_stored = survey.stored_bytes() - gone;
+            self.summary.bytes_unused = plan.unused_bytes;
+            self.summary.bytes_spared = plan.spared_bytes + survey.condemned_bytes() - gone;
+            return Ok(Progress::Done);
+        }
+        if let Some(error) = self.stuck.take() {
+            return Err(error);
+        }
+        self.execute(survey, plan).map(|()| Progress::More)
+    }
+
+    fn execute(&mut self, survey: &Survey, mut plan: Plan) -> Result<()> {
+        let usual = (survey.stored_bytes() / ROUND_SHARE).max(LEAST_ROUND_BYTES);
+        let budget = self.room.map_or(usual, |room| usual.min(room / 2));
+        let tight = self.room.is_some() && budget < usual;
+        // Rewriting deltas first saves moving their bases, but frees nothing by itself.
+        if !plan.flatten.is_empty() && (!tight || plan.repack.is_empty()) {
+            let before = self.leaning.replace(plan.deltas);
+            if before.is_some_and(|before| before <= plan.deltas) {
+                self.setback(overtaken())?;
+            }
+            return self
+                .rewrite(|run, rewriter| run.flatten(rewriter, survey, &plan.flatten, budget));
+        }
+        if tight {
+            plan.repack
+                .sort_by_cached_key(|pack| survey.packs[pack].used_bytes());
+        }
+        self.rewrite(|run, rewriter| run.repack(rewriter, survey, &plan.repack, budget))
+    }
+
+    /// Runs a step that writes packs. If the store fills, the next step will be smaller.
+    fn rewrite(&mut self, step: impl FnOnce(&mut Self, &mut Rewriter) -> Result<()>) -> Result<()> {
+        self.space.require_deleting()?;
+        let mut rewriter = Rewriter {
+            repo: self.repo,
+            sessions: BTreeMap::new(),
+            unconfirmed: Vec::new(),
+            written_bytes: 0,
+        };
+        let smallest = self.room == Some(0);
+        let outcome = step(self, &mut rewriter);
+        self.summary.bytes_written += rewriter.written_bytes;
+        self.room = (self.room).map(|room| room.saturating_sub(rewriter.written_bytes));
+        match outcome {
+            Err(error) if is_full(&error) => {
+                if !self.space.release()? && smallest {
+                    self.stuck = Some(Error::Refused(format!(
+                        "the unused space that is left cannot be freed without room for one new pack (up to 25 MB); make room, or forget more snapshots: {error}"
+                    )));
+                }
+                self.room = Some(0);
+                self.condemn(&rewriter.unconfirmed)?;
+                self.setback(error)
+            }
+            Err(error @ Error::Damaged(_)) => self.condemn(&rewriter.unconfirmed).and(Err(error)),
+            other => other,
+        }
+    }
+}
+
+enum Progress {
+    More,
+    Done,
+}
+
+fn overtaken() -> Error {
+    Error::Refused(
+        "other runs keep changing the packs that this one is working on; nothing is lost, so run it again later".into(),
+    )
+}

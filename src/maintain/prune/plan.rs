@@ -1,0 +1,182 @@
+//! Choosing the least work that reaches the goal. This reads nothing and changes nothing.
+
+use super::leaning::Group;
+use super::survey::Survey;
+use super::usage::{Need, Usage};
+use super::{Goal, PruneSummary};
+use crate::codec::Level;
+use crate::crypto::Class;
+use crate::repo::table::{BlockPlace, PackName};
+use crate::repo::write::WriteOptions;
+
+const TINY_PACK_BYTES: u64 = 1 << 20;
+/// More than a merge can leave, which is one pack for each level.
+const MANY_TINY_PACKS: usize = 10;
+
+#[derive(Default)]
+pub(super) struct Plan {
+    /// Packs of which nothing is needed.
+    pub(super) dead: Vec<PackName>,
+    /// Packs whose needed copies move to new ones.
+    pub(super) repack: Vec<PackName>,
+    /// Blocks whose leaning deltas are stored again.
+    pub(super) flatten: Vec<BlockPlace>,
+    pub(super) deltas: u64,
+    /// What those deltas and their bases take now, and what whole copies would.
+    flatten_bytes: (u64, u64),
+    /// What will still be unused afterwards, in the packs that are not spared.
+    pub(super) unused_bytes: u64,
+    pub(super) spared_bytes: u64,
+}
+
+enum Job<'a> {
+    Repack(PackName),
+    Flatten(&'a Group),
+}
+
+struct Offer<'a> {
+    job: Job<'a>,
+    freed_bytes: u64,
+    written_bytes: u64,
+}
+
+impl Offer<'_> {
+    fn worth(&self) -> f64 {
+        self.freed_bytes as f64 / self.written_bytes.max(1) as f64
+    }
+}
+
+impl Goal {
+    /// The level at which a block's chunks belong.
+    pub(super) fn level_for(self, class: Class, stored_at: Level) -> Level {
+        match self {
+            Self::Prune { .. } => stored_at,
+            Self::Recompress(level) => WriteOptions::at(level).level_for(class),
+        }
+    }
+
+    fn changes_level_of(self, pack: &PackName, usage: &Usage) -> bool {
+        usage.blocks().any(|(block, needs)| {
+            self.level_for(pack.class, block.level) != block.level
+                && needs.iter().any(|&need| need != Need::None)
+        })
+    }
+}
+
+impl Plan {
+    pub(super) fn new(survey: &Survey, goal: Goal, eligible: &dyn Fn(&PackName) -> bool) -> Self {
+        let mut plan = Self::default();
+        let (mut offers, mut tiny, mut used_bytes) = (Vec::new(), Vec::new(), 0);
+        for (&pack, usage) in &survey.packs {
+            let (unused, outdated) = (usage.unused_bytes(), goal.changes_level_of(&pack, usage));
+            used_bytes += usage.used_bytes();
+            if survey.is_condemned(&pack) {
+                continue;
+            }
+            if survey.spares(&pack) || !eligible(&pack) {
+                plan.spared_bytes += if outdated {
+                    usage.outline.bytes
+                } else {
+                    unused
+                };
+            } else if usage.is_dead() {
+                plan.dead.push(pack);
+            } else if outdated {
+                plan.repack.push(pack);
+            } else {
+                tiny.extend((usage.outline.bytes < TINY_PACK_BYTES).then_some(pack));
+                offers.extend((unused > 0).then(|| Offer {
+                    job: Job::Repack(pack),
+                    freed_bytes: unused,
+                    written_bytes: usage.used_bytes(),
+                }));
+            }
+        }
+        if let Goal::Prune { max_unused_percent } = goal {
+            plan.merge(&tiny, &mut offers);
+            let groups = survey.groups.iter();
+            let groups =
+                groups.filter(|group| group.blocks.iter().any(|block| eligible(&block.pack)));
+            for group in groups {
+                let freed_bytes = (group.held_bytes - group.whole_bytes) as u64;
+                used_bytes = used_bytes.saturating_sub(freed_bytes);
+                offers.push(Offer {
+                    job: Job::Flatten(group),
+                    freed_bytes,
+                    written_bytes: group.whole_bytes as u64,
+                });
+            }
+            plan.choose(offers, used_bytes, max_unused_percent / 100.0);
+        } else {
+            plan.unused_bytes = offers.iter().map(|offer| offer.freed_bytes).sum();
+        }
+        // What was written together is likely to be read together.
+        let age = |pack: &PackName| survey.packs[pack].outline.written.map(|(_, time)| time);
+        plan.repack.sort_by_key(age);
+        plan.flatten.sort_by_key(|block| (age(&block.pack), *block));
+        plan
+    }
+
+    /// Each pack costs a request in every index, and up to 16 KiB of parity.
+    fn merge(&mut self, tiny: &[PackName], offers: &mut Vec<Offer>) {
+        for class in [Class::Meta, Class::Data] {
+            let of_class = || tiny.iter().filter(|pack| pack.class == class);
+            if of_class().count() >= MANY_TINY_PACKS {
+                self.repack.extend(of_class());
+            }
+        }
+        self.repack.sort_unstable();
+        offers.retain(
+            |offer| !matches!(offer.job, Job::Repack(pack) if self.repack.binary_search(&pack).is_ok()),
+        );
+    }
+
+    /// Takes the offers that free the most for the least writing, until little enough is unused.
+    fn choose(&mut self, mut offers: Vec<Offer>, used_bytes: u64, share: f64) {
+        offers.sort_by(|a, b| b.worth().total_cmp(&a.worth()));
+        self.unused_bytes = offers.iter().map(|offer| offer.freed_bytes).sum();
+        for offer in offers {
+            let allowed = share * (used_bytes + self.unused_bytes) as f64;
+            // Zero asks for forgotten bytes to go even where that frees nothing.
+            if share > 0.0 && self.unused_bytes as f64 <= allowed {
+                break;
+            }
+            self.unused_bytes -= offer.freed_bytes;
+            match offer.job {
+                Job::Repack(pack) => self.repack.push(pack),
+                Job::Flatten(group) => {
+                    self.flatten.extend(&group.blocks);
+                    self.deltas += group.deltas;
+                    self.flatten_bytes.0 += group.held_bytes as u64;
+                    self.flatten_bytes.1 += offer.written_bytes;
+                }
+            }
+        }
+    }
+
+    /// What carrying out the plan would come to, with every block as large as it is now.
+    pub(super) fn estimate(&self, survey: &Survey) -> PruneSummary {
+        let (held_bytes, whole_bytes) = self.flatten_bytes;
+        let mut summary = PruneSummary {
+            packs_repacked: self.repack.len() as u64,
+            deltas_rewritten: self.deltas,
+            bytes_deleted: held_bytes,
+            bytes_written: whole_bytes,
+            bytes_unused: self.unused_bytes,
+            bytes_spared: self.spared_bytes,
+            ..PruneSummary::default()
+        };
+        let condemned = survey.packs.keys();
+        let condemned =
+            condemned.filter(|pack| survey.is_condemned(pack) && !survey.pins.contains(&pack.id));
+        for pack in self.dead.iter().chain(&self.repack).chain(condemned) {
+            let usage = &survey.packs[pack];
+            summary.packs_deleted += 1;
+            summary.bytes_deleted += usage.outline.bytes;
+            summary.bytes_written += usage.used_bytes();
+        }
+        summary.bytes_stored =
+            (survey.stored_bytes() + summary.bytes_written).saturating_sub(summary.bytes_deleted);
+        summary
+    }
+}

@@ -1,0 +1,303 @@
+//! Looking at the repository in the protocol's order, and finding the copies that are needed.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
+
+use super::claims::{self, Runs, is_recent};
+use super::leaning::{self, Group};
+use super::space::Space;
+use super::usage::{Need, Outline, Usage};
+use super::{Goal, PruneOptions};
+use crate::base::error::{Error, Result};
+use crate::base::threads;
+use crate::base::wire::Understood;
+use crate::crypto::Class;
+use crate::repo::commit::Pins;
+use crate::repo::index::{Recipe, Stored, Trust};
+use crate::repo::key::KeyFile;
+use crate::repo::marks::{Mark, Marks};
+use crate::repo::table::{PackName, RunId};
+use crate::repo::twins::{Pair, Vital};
+use crate::repo::vault::Miss;
+use crate::repo::{ChunkRef, Repository};
+use crate::snapshot::{Needs, Snapshot};
+use crate::store::{Area, Name};
+
+pub(super) struct Survey {
+    /// Listed first, so that the pack of a snapshot that came too late is not taken to be dead.
+    pub(super) packs: BTreeMap<PackName, Usage>,
+    pub(super) marks: Marks,
+    /// The packs that pending snapshots need.
+    pub(super) pins: Pins,
+    pub(super) runs: Runs,
+    /// The runs that may be under way, or that one under way may be building on.
+    unfinished: HashSet<RunId>,
+    /// Nothing may be deleted unless this holds for every snapshot that counts.
+    pub(super) whole_in_safe_packs: bool,
+    /// Void snapshots that are not whole.
+    pub(super) wrecks: Vec<Pair>,
+    pub(super) groups: Vec<Group>,
+}
+
+impl Survey {
+    /// `None` for a pack that is newer than the survey.
+    pub(super) fn need(&self, stored: &Stored) -> Option<Need> {
+        let usage = self.packs.get(&stored.block.pack)?;
+        Some(usage.need(stored.no.ordinal()))
+    }
+
+    pub(super) fn is_condemned(&self, pack: &PackName) -> bool {
+        self.marks.has(Mark::Condemned(pack.id))
+    }
+
+    /// Whether a pack is better left alone, for the sake of another run.
+    pub(super) fn spares(&self, pack: &PackName) -> bool {
+        let written = self.packs.get(pack).and_then(|usage| usage.outline.written);
+        self.pins.contains(&pack.id)
+            || written.is_some_and(|(run, _)| self.unfinished.contains(&run))
+    }
+
+    pub(super) fn stored_bytes(&self) -> u64 {
+        self.packs.values().map(|usage| usage.outline.bytes).sum()
+    }
+
+    pub(super) fn condemned_bytes(&self) -> u64 {
+        let condemned = self
+            .packs
+            .iter()
+            .filter(|(pack, _)| self.is_condemned(pack));
+        condemned.map(|(_, usage)| usage.outline.bytes).sum()
+    }
+
+    fn mark(&mut self, repo: &Repository, class: Class, chunk: ChunkRef) -> Result<()> {
+        repo.monitor().proceed()?;
+        let recipe = match repo.index.recipe(class, &chunk.id, Trust::Safe)? {
+            Some(recipe) => recipe,
+            None => self.fall_back(repo, class, chunk)?,
+        };
+        let mut need = match recipe.bases.len() {
+            0 => Need::Whole,
+            _ => Need::Delta,
+        };
+        recipe.each(&mut |stored| {
+            if let Some(usage) = self.packs.get_mut(&stored.block.pack) {
+                usage.raise(stored, need);
+            }
+            need = Need::Base;
+        });
+        Ok(())
+    }
+
+    /// Finds a chunk that the safe packs lack.
+    fn fall_back(&mut self, repo: &Repository, class: Class, chunk: ChunkRef) -> Result<Recipe> {
+        let recipe = repo.index.find(class, &chunk.id, Trust::Sound)?;
+        let recipe = recipe.ok_or_else(|| {
+            Error::Damaged(format!("chunk {:.16} is missing or damaged", chunk.id))
+        })?;
+        let mut packs = Vec::new();
+        recipe.each(&mut |stored| packs.push(stored.block.pack));
+        for pack in packs {
+            if !repo.index.all_safe(&Pins::from([pack.id]))? {
+                self.whole_in_safe_packs = false;
+                if let Some(usage) = self.packs.get_mut(&pack) {
+                    usage.stranded = true;
+                }
+            }
+        }
+        Ok(recipe)
+    }
+
+    /// A run that was interrupted withdraws its mark, but nothing needs any of its packs.
+    fn find_unfinished(&mut self, mut active: HashSet<RunId>) {
+        for usage in self.packs.values().filter(|usage| !usage.is_dead()) {
+            if let Some((run, _)) = usage.outline.written {
+                active.remove(&run);
+            }
+        }
+        self.unfinished = &active | &self.runs.marked;
+    }
+}
+
+fn unknown(name: &Name) -> Error {
+    Error::Newer(format!("the file {name}"))
+}
+
+fn require_understood(understood: Understood, what: impl std::fmt::Display) -> Result<()> {
+    match understood {
+        Understood::Fully => Ok(()),
+        Understood::Partly => Err(Error::Newer(format!("a part of {what}"))),
+    }
+}
+
+/// Whatever a later release has added may name chunks or packs.
+pub(super) fn require_known_config(repo: &Repository) -> Result<()> {
+    require_understood(repo.config.understood, "the config")?;
+    let store = &*repo.vault.store;
+    let listing = store.list(Area::Config)?;
+    for name in listing.iter().map(|listed| &listed.name) {
+        (Vital::Config.stem_of(name).or(Vital::Key.stem_of(name))).ok_or_else(|| unknown(name))?;
+    }
+    for pair in Vital::Key.pairs(&listing) {
+        if pair.read(store, |file| KeyFile::parse(file))?.value == Some(None) {
+            return Err(Error::Newer(format!(
+                "the sort of config/key-{}",
+                pair.stem
+            )));
+        }
+    }
+    Ok(())
+}
+
+pub(super) struct Surveyor<'a> {
+    repo: &'a Repository,
+    options: &'a PruneOptions<'a>,
+    space: &'a Space<'a>,
+    /// Packs never change, so each table is read once.
+    outlines: HashMap<PackName, Arc<Outline>>,
+}
+
+impl<'a> Surveyor<'a> {
+    pub(super) fn new(repo: &'a Repository, options: &'a PruneOptions, space: &'a Space) -> Self {
+        Self {
+            repo,
+            options,
+            space,
+            outlines: HashMap::new(),
+        }
+    }
+
+    /// `None` if something went missing while other runs were at work, so that it is worth another try.
+    pub(super) fn survey(&mut self) -> Result<Option<Survey>> {
+        let (repo, options) = (self.repo, self.options);
+        repo.monitor().stage("Finding what is needed");
+        let listing = self.list_packs()?;
+        let packs = self.read_outlines(&listing)?;
+
+        // The order of these four is what safety rests on.
+        let marks = Marks::list(&*repo.vault.store)?;
+        if let Some(name) = marks.unknown.first() {
+            return Err(unknown(name));
+        }
+        let pins = claims::settle(repo, &marks, options, self.space)?;
+        let shelf = repo.shelf()?;
+        repo.index.refresh()?;
+
+        if let Some(name) = shelf.unknown.first() {
+            return Err(unknown(name));
+        }
+        let written = packs.values().filter_map(|usage| usage.outline.written);
+        let active = written.filter(|&(_, time)| is_recent(time, options.grace));
+        let active = active.map(|(run, _)| run).collect();
+        let mut survey = Survey {
+            runs: Runs::read(repo, &marks, &active, options.grace)?,
+            packs,
+            marks,
+            pins,
+            unfinished: HashSet::new(),
+            whole_in_safe_packs: true,
+            wrecks: Vec::new(),
+            groups: Vec::new(),
+        };
+        let mut needs = Needs::new(repo);
+        for filed in &shelf.filed {
+            let Some(snapshot) = &filed.reading.value else {
+                if filed.reading.damaged.is_empty() {
+                    continue;
+                }
+                return Err(Error::Damaged(format!(
+                    "snapshots/snap-{} cannot be read, so there is no telling what it needs",
+                    filed.pair.stem
+                )));
+            };
+            if options.dry_run && options.ignoring.contains(&snapshot.id) {
+                continue;
+            }
+            if !repo.counts(filed, &shelf.marks)? {
+                survey.wrecks.push(filed.pair.clone());
+                continue;
+            }
+            match needs.visit(snapshot, &mut |class, chunk| {
+                survey.mark(repo, class, chunk)
+            }) {
+                Err(Error::Damaged(_)) if self.has_moved(&filed.pair, &listing)? => {
+                    return Ok(None);
+                }
+                Err(Error::Damaged(cause)) => return Err(not_whole(snapshot, &cause)),
+                other => other?,
+            }
+            require_understood(
+                needs.understood,
+                format_args!("snapshot {:.8}", snapshot.id),
+            )?;
+        }
+        if survey.runs.any_alive {
+            survey.find_unfinished(active);
+        }
+        if matches!(options.goal, Goal::Prune { .. }) {
+            survey.groups = leaning::find(repo, &mut survey)?;
+        }
+        Ok(Some(survey))
+    }
+
+    /// Whether the snapshot has been forgotten or voided, or the packs have changed.
+    fn has_moved(&self, pair: &Pair, listing: &BTreeMap<PackName, u64>) -> Result<bool> {
+        let store = &*self.repo.vault.store;
+        let snapshots = store.list(Area::Snapshots)?;
+        Ok(!snapshots
+            .iter()
+            .any(|listed| pair.listed.contains(&listed.name))
+            || Marks::list(store)?.has(Mark::Void(pair.stem))
+            || self.list_packs()? != *listing)
+    }
+
+    fn list_packs(&self) -> Result<BTreeMap<PackName, u64>> {
+        let listing = self.repo.vault.store.list(Area::Packs)?;
+        let packs = listing.iter().map(|listed| {
+            let pack = PackName::parse(&listed.name).ok_or_else(|| unknown(&listed.name))?;
+            Ok((pack, listed.bytes))
+        });
+        packs.collect()
+    }
+
+    fn read_outlines(
+        &mut self,
+        listing: &BTreeMap<PackName, u64>,
+    ) -> Result<BTreeMap<PackName, Usage>> {
+        let (repo, vault) = (self.repo, &self.repo.vault);
+        self.outlines.retain(|name, _| listing.contains_key(name));
+        let mut new: Vec<_> = listing.iter().collect();
+        new.retain(|(name, _)| !self.outlines.contains_key(name));
+        let read = threads::map(
+            vault.parallel_requests(repo.threads),
+            &new,
+            |&(&name, &bytes)| {
+                repo.monitor().proceed()?;
+                let outline = match vault.read_table(name, bytes) {
+                    Ok(pack) => {
+                        require_understood(pack.table.understood, name)?;
+                        Outline::of(&pack, bytes)
+                    }
+                    Err(Miss::Broken) => Outline {
+                        bytes,
+                        ..Outline::default()
+                    },
+                    Err(Miss::Gone) => return Ok(None),
+                    Err(Miss::Failed(error)) => return Err(error),
+                };
+                Ok(Some((name, Arc::new(outline))))
+            },
+        )?;
+        self.outlines.extend(read.into_iter().flatten());
+        let usage =
+            |(&name, outline): (&PackName, &Arc<Outline>)| (name, Usage::new(outline.clone()));
+        Ok(self.outlines.iter().map(usage).collect())
+    }
+}
+
+fn not_whole(snapshot: &Snapshot, cause: &str) -> Error {
+    Error::Damaged(format!(
+        "snapshot {:.8} is not whole ({cause}), and nothing is deleted until it is. Back up its files again, \
+         repair, forget the snapshot, or drop the lost files with `dedup rewrite --exclude`",
+        snapshot.id
+    ))
+}
