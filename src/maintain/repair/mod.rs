@@ -1,6 +1,8 @@
 //! Mending damage. Each replacement is written and read back before the old file is deleted.
 
 mod packs;
+#[cfg(test)]
+mod tests;
 
 use super::check::{BadPair, Findings, Sieve};
 use crate::base::error::{Error, Result};
