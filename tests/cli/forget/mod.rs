@@ -78,3 +78,24 @@ fn forget_needs_no_room_to_write() {
     crate::support::sandbox::Ran::of(command.arg(env!("CARGO_BIN_EXE_dedup"))).exits(0);
     assert_eq!(snapshots(&sandbox).len(), 1);
 }
+
+#[test]
+fn forget_with_prune_frees_the_space_in_one_run() {
+    let sandbox = Sandbox::new();
+    for seed in 0..3 {
+        sandbox.write("file", crate::support::data::noise(seed, 200_000));
+        sandbox.backup(&[]);
+    }
+    let before = sandbox.stored_bytes();
+    sandbox
+        .run(["forget", "latest", "--max-unused", "0"])
+        .exits(2);
+    let command = ["forget", "--keep-last", "1", "--prune", "--json"];
+    let plan = sandbox.ok(command.iter().chain(&["--dry-run"])).json();
+    assert!(plan["prune"]["bytes_freed"].as_u64().unwrap() > 400_000);
+    assert_eq!(sandbox.stored_bytes(), before);
+    assert_eq!(sandbox.ok(command).json()["removed"], plan["removed"]);
+    assert!(sandbox.stored_bytes() < before - 400_000);
+    sandbox.ok(["check", "--read-data"]);
+    sandbox.assert_restores();
+}

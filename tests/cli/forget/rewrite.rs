@@ -124,3 +124,31 @@ fn a_repository_with_files_from_a_later_release_is_refused() {
     let refused = sandbox.run(["rewrite", "--exclude", "key"]);
     refused.exits(1).says("upgrade dedup");
 }
+
+#[test]
+fn after_a_prune_nothing_of_a_secret_is_left_even_as_a_base() {
+    let sandbox = Sandbox::bare();
+    sandbox.ok(["init", "--no-encryption", "--compression", "none"]);
+    let (public, secret) = (noise(1, 12_000), noise(2, 64));
+    for number in 0..20 {
+        sandbox.write(format!("file-{number}"), prose(number, 100));
+    }
+    let file = sandbox.write("hush-hush.pem", [&public[..], &secret].concat());
+    sandbox.backup(&[]);
+    // The new file becomes a delta against the secret one, and the listing one against its name.
+    fs::remove_file(file).unwrap();
+    sandbox.write("template", &public);
+    let second = sandbox.backup(&[]);
+    assert!(second["saved_by_deltas"].as_u64().unwrap() > 11_000);
+    let is_stored = |bytes: &[u8]| {
+        let mut files = sandbox.stored("").into_iter().map(|f| fs::read(f).unwrap());
+        files.any(|file| file.windows(bytes.len()).any(|window| window == bytes))
+    };
+    assert!(is_stored(&secret) && is_stored(b"hush-hush"));
+
+    sandbox.ok(["rewrite", "--exclude", "hush-hush.pem"]);
+    sandbox.ok(["prune", "--max-unused", "0"]);
+    assert!(!secret.chunks(16).any(is_stored) && !is_stored(b"hush-hush"));
+    sandbox.ok(["check", "--read-data"]);
+    sandbox.assert_restores();
+}
