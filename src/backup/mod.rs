@@ -251,7 +251,7 @@ impl Repository {
             }
             session.announce()?;
         }
-        Err(Error::Refused("a prune removed data that this backup relied on, so no snapshot was made; run the backup again".into()))
+        Err(Error::Refused("a prune removed data that this backup relied on, or it was found damaged, so no snapshot was made; run the backup again".into()))
     }
 }
 
