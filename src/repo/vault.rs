@@ -13,7 +13,7 @@ use crate::base::wire::{Flaw, Parsed, require};
 use crate::codec::{CodecError, Decoder};
 use crate::crypto::Keys;
 use crate::parity::{self, Health, Layout, MAX_FILE_BYTES};
-use crate::store::{Fault, Name, Store, StoreError};
+use crate::store::{Area, Fault, Name, Store, StoreError};
 
 /// What every block's seal is bound to. The table says which chunks it holds, and each chunk is
 /// checked against its id, so a sealed block can move to another pack as it is.
@@ -107,7 +107,21 @@ impl Vault {
     /// Reads a whole pack and checks every byte of it against its checksums. It gives no warning.
     pub(crate) fn inspect(&self, pack: PackName) -> Result<Healed, Miss> {
         let (mut file, mut unreadable) = (Vec::new(), false);
-        self.salvage(&pack.name(), 0..MAX_FILE_BYTES, &mut file, &mut unreadable)?;
+        let name = pack.name();
+        match self.store.get(&name, 0..MAX_FILE_BYTES) {
+            Ok(bytes) => file = bytes,
+            Err(error) if error.fault != Fault::Unreadable => return Err(error.into()),
+            Err(_) => {
+                // Reads that fail do not show where the file ends.
+                let listing = self
+                    .store
+                    .list(Area::Packs)
+                    .map_err(|error| Miss::Failed(error.into()))?;
+                let listed = listing.iter().find(|listed| listed.name == name);
+                let end = listed.ok_or(Miss::Gone)?.bytes.min(MAX_FILE_BYTES);
+                self.salvage(&name, 0..end, &mut file, &mut unreadable)?;
+            }
+        }
         let (layout, health) = parity::heal(&mut file).map_err(|flaw| Miss::of(flaw, pack))?;
         let health = if unreadable && health == Health::Intact {
             Health::Mended
@@ -145,10 +159,7 @@ impl Vault {
                     .midpoint(range.end)
                     .next_multiple_of(SECTOR_BYTES);
                 self.salvage(name, range.start..middle, file, unreadable)?;
-                // Past a header that says where the file ends, there is nothing to look for.
-                let ended =
-                    Layout::parse(file).is_ok_and(|layout| file.len() >= layout.file_bytes());
-                if file.len() as u64 == middle && !ended {
+                if file.len() as u64 == middle {
                     self.salvage(name, middle..range.end, file, unreadable)?;
                 }
             }

@@ -192,6 +192,19 @@ fn a_bad_sector_anywhere_loses_nothing() {
 }
 
 #[test]
+fn the_search_for_good_sectors_ends_with_the_file() {
+    let bench = Bench::new();
+    let ((pack, bytes), (count, calls)) = (bench.file("data"), nth(0));
+    let name = crate::repo::table::PackName::parse(&pack).unwrap();
+    let repo = bench.through(move |call| {
+        let hit = matches!(call, Call::Get(name, _) if *name == pack);
+        hit.then(&count).map(|_| Fault::Unreadable)
+    });
+    assert!(repo.unwrap().vault.inspect(name).is_err());
+    assert!(calls.load(Ordering::SeqCst) as u64 <= 2 * bytes.div_ceil(4096));
+}
+
+#[test]
 fn a_store_that_fails_at_any_call_costs_a_repair_nothing() {
     let damaged = Bench::new();
     for prefix in ["data", "snap", "repo"] {
