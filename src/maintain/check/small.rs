@@ -9,9 +9,12 @@ use crate::repo::commit::{Claim, snapshot_context};
 use crate::repo::config::SealedConfig;
 use crate::repo::key::KeyFile;
 use crate::repo::marks::{Mark, Marks, reserve_content};
-use crate::repo::twins::{MAX_TWIN_BYTES, Pair, Reading, Vital};
+use crate::repo::twins::{Pair, Reading, Vital};
 use crate::snapshot::{Shelf, Snapshot};
 use crate::store::{Area, Fault, Name};
+
+/// Room for a claim with sixteen million pins.
+const MAX_MARK_BYTES: u64 = 256 << 20;
 
 /// A pair with a copy that is damaged or gone.
 pub(crate) struct BadPair {
@@ -83,7 +86,7 @@ impl Repository {
 
     /// A mark's content. `None` if the mark has been withdrawn.
     fn mark_content(&self, name: &Name) -> Result<Option<Parsed<Vec<u8>>>> {
-        match self.vault.store.get(name, 0..MAX_TWIN_BYTES) {
+        match self.vault.store.get(name, 0..MAX_MARK_BYTES) {
             Ok(content) => Ok(Some(Ok(content))),
             Err(error) if error.fault == Fault::NotFound => Ok(None),
             Err(error) if error.fault == Fault::Unreadable => Ok(Some(Err(Flaw::Malformed))),
