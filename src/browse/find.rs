@@ -261,3 +261,85 @@ impl Viewer<'_> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+    use crate::testing::noise;
+    use crate::{BackupOptions, InitOptions, Location, OpenOptions, Repository};
+
+    #[test]
+    fn any_number_of_passes_finds_what_listing_every_snapshot_does() {
+        let scratch = tempfile::tempdir().unwrap();
+        let home = scratch.path().canonicalize().unwrap();
+        let options = OpenOptions {
+            cache_folder: None,
+            state_folder: None,
+            ..OpenOptions::default()
+        };
+        let location = Location::parse(home.join("repo").as_os_str()).unwrap();
+        let init = InitOptions {
+            encrypted: false,
+            ..InitOptions::default()
+        };
+        let repo = Repository::init(&location, &init, &options).unwrap();
+        let source = home.join("source");
+        // "a.b" sorts between "a" and "a/x" as bytes, but not in a walk.
+        let names = ["a/x", "a/y", "a.b", "a0/a/x", "b", "c/z"];
+        for round in 0..10 {
+            for (name, dice) in names.iter().zip(noise(round, names.len())) {
+                let path = source.join(name);
+                fs::create_dir_all(path.parent().unwrap()).unwrap();
+                match dice % 5 {
+                    0 if path.exists() => fs::remove_file(path).unwrap(),
+                    1 | 2 => fs::write(path, [dice % 5]).unwrap(),
+                    _ => {}
+                }
+            }
+            let host = Some(format!("host{}", round % 3 / 2));
+            repo.backup(
+                &[&source],
+                &BackupOptions {
+                    host,
+                    ..BackupOptions::default()
+                },
+            )
+            .unwrap();
+        }
+        let snapshots = repo.snapshots().unwrap();
+        let mut listed = BTreeMap::<PathBuf, Vec<(Entry, Vec<usize>)>>::new();
+        for (at, snapshot) in snapshots.iter().enumerate() {
+            for info in repo.list(snapshot, &source).unwrap().recursive() {
+                let info = info.unwrap();
+                let versions = listed.entry(info.path).or_default();
+                match versions
+                    .iter_mut()
+                    .find(|(it, _)| it.content() == info.entry.content())
+                {
+                    Some((_, holders)) => holders.push(at),
+                    None => versions.push((info.entry, vec![at])),
+                }
+            }
+        }
+        let expected: Vec<_> = listed
+            .iter()
+            .flat_map(|(path, versions)| versions.iter().map(|(_, at)| (path.clone(), at.clone())))
+            .collect();
+        assert!(expected.len() > 12);
+        for most in [1, 2, 5, 11, HELD_STRETCHES] {
+            let query = Query::new("*", false)
+                .unwrap()
+                .narrowed(path_bytes(&source), most);
+            let mut found = Vec::new();
+            let mut note = |path: &[u8], version: Version| {
+                found.push((bytes_path(path).to_owned(), version.snapshots));
+                Ok(())
+            };
+            repo.view(|viewer| viewer.find(&snapshots, &query, &mut note))
+                .unwrap();
+            assert_eq!(found, expected, "holding {most}");
+        }
+    }
+}

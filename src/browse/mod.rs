@@ -4,6 +4,7 @@ mod cost;
 mod diff;
 mod disk;
 mod find;
+mod item;
 mod list;
 mod stats;
 mod usage;
@@ -11,6 +12,7 @@ mod viewer;
 
 pub(crate) use self::diff::{Aspect, Change, Difference};
 pub(crate) use self::find::{Query, Version};
+pub(crate) use self::item::{History, Item};
 pub use self::list::{Entries, EntryInfo};
 pub(crate) use self::stats::{Expense, Space};
 pub(crate) use self::usage::{Usage, UsageOptions};

@@ -116,27 +116,53 @@ pub(super) fn aspect(aspect: Aspect) -> &'static str {
 
 /// A path for people: a folder's ends in a slash.
 pub(super) fn shown(path: &[u8], is_folder: bool) -> String {
-    show(path) + if is_folder && path != b"/" { "/" } else { "" }
+    let mut text = String::new();
+    push_path(&mut text, path, is_folder);
+    text
 }
 
-/// What follows the path, where the word before it does not say all.
-pub(super) fn detail(it: &Difference) -> String {
+fn push_path(text: &mut String, path: &[u8], is_folder: bool) {
+    // Nearly every path is plain, and a test without an early exit runs many bytes at a time.
+    let is_plain = |byte: u8| matches!(byte, b' '..=b'~') && byte != b'\\';
+    match str::from_utf8(path) {
+        Ok(path) if path.bytes().fold(true, |all, byte| all & is_plain(byte)) => *text += path,
+        _ => *text += &show(path),
+    }
+    if is_folder && path != b"/" {
+        text.push('/');
+    }
+}
+
+/// Adds what follows the path, where the word before it does not say all.
+pub(super) fn push_detail(text: &mut String, it: &Difference) {
+    if let (Change::Kind, Some(old), Some(new)) = (it.change, it.old, it.new) {
+        text.extend([
+            "  (",
+            json::kind(old.kind()),
+            " to ",
+            json::kind(new.kind()),
+            ")",
+        ]);
+        return;
+    }
     // New content goes with a new time, so that needs no mention.
     let telling = |&aspect: &Aspect| it.change == Change::Metadata || aspect != Aspect::Modified;
-    let aspects: Vec<_> = it.aspects().filter(telling).map(aspect).collect();
-    match it.old.zip(it.new) {
-        Some((old, new)) if it.change == Change::Kind => {
-            let (old, new) = (json::kind(old.kind()), json::kind(new.kind()));
-            format!("  ({old} to {new})")
-        }
-        _ if aspects.is_empty() => String::new(),
-        _ => format!("  ({})", aspects.join(", ")),
+    let length = text.len();
+    for name in it.aspects().filter(telling).map(aspect) {
+        text.extend([if text.len() == length { "  (" } else { ", " }, name]);
+    }
+    if text.len() > length {
+        text.push(')');
     }
 }
 
 fn line(it: &Difference) -> String {
-    let path = shown(it.path, it.is_folder());
-    format!("{:8} {path}{}", word(it.change), detail(it))
+    const INDENT: &str = "         ";
+    let (mut line, word) = (String::with_capacity(it.path.len() + 32), word(it.change));
+    line.extend([word, &INDENT[word.len()..]]);
+    push_path(&mut line, it.path, it.is_folder());
+    push_detail(&mut line, it);
+    line
 }
 
 fn object(it: &Difference) -> Value {

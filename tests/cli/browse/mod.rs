@@ -2,7 +2,9 @@
 
 mod diff;
 mod find;
+mod screens;
 mod space;
+mod tmux;
 
 use std::fs::{self, File};
 use std::path::Path;

@@ -1,0 +1,96 @@
+//! `dedup browse`
+//!
+//! [`state`] and [`keys`] decide, [`draw`] shows, and [`screen`] owns the terminal. Whatever reads
+//! the repository is a [`job`] on another thread, so the screen never waits for it.
+
+mod draw;
+mod job;
+mod keys;
+mod list;
+mod page;
+mod pen;
+mod preview;
+mod relay;
+mod restore;
+mod screen;
+mod session;
+mod state;
+
+use std::sync::Arc;
+
+use self::job::Job;
+use self::relay::Relay;
+use self::screen::Screen;
+use self::state::{State, home};
+use super::args::{Narrow, Spot};
+use super::context::{self, Context};
+use super::status::{Failure, Outcome};
+use crate::base::error::Error;
+use crate::base::text::path_bytes;
+use crate::browse::History;
+use crate::repo::OpenOptions;
+use crate::snapshot::{absolute, select};
+
+/// Browse snapshots in the terminal, and restore from them
+#[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  dedup browse\n  dedup browse latest:/home/docs\n\nPress ? in the browser for its keys."
+)]
+pub(super) struct Args {
+    /// Where to start [default: the list of snapshots]
+    #[arg(value_name = "SNAP[:PATH]")]
+    spot: Option<Spot>,
+    #[command(flatten)]
+    narrow: Narrow,
+}
+
+impl Args {
+    pub(super) fn run(self, context: &Context) -> Outcome {
+        if context.globals.json || !Screen::is_available() {
+            return Err(Failure::Usage(
+                "browse needs a terminal, and has no --json; in a script, use `dedup ls`, `find`, `diff` and `restore`".into(),
+            ));
+        }
+        let relay = Arc::new(Relay::new(context.terminal.clone()));
+        let outcome = self.browse(context, &relay);
+        relay.pass_on();
+        outcome
+    }
+
+    fn browse(&self, context: &Context, relay: &Arc<Relay>) -> Outcome {
+        let options = OpenOptions {
+            monitor: relay.clone(),
+            ..context.open_options()
+        };
+        let repo = context::open(&context.location()?, &options, &context.password())?;
+        let history = History::new(self.narrow.all(&repo)?);
+        if history.snapshots.is_empty() {
+            return Err(Error::Refused(
+                "there is no snapshot to browse; `dedup backup PATH` makes one".into(),
+            )
+            .into());
+        }
+        let mut first = None;
+        if let Some(spot) = &self.spot {
+            let snapshot = select(&history.snapshots, &spot.snapshot, repo.monitor())?;
+            let path = spot
+                .path
+                .as_deref()
+                .map_or_else(|| home(snapshot), |path| absolute(path_bytes(path)));
+            repo.entry_at(snapshot, &path)?;
+            let place = history.snapshots.iter().position(|it| it.id == snapshot.id);
+            first = place.map(|place| Job::enter(place, path));
+        }
+        let mut state = State::new(&history);
+        let ended = session::run(&repo, relay, &mut state, first);
+        // The screen is gone, and what was restored should stay in sight.
+        if !context.globals.quiet {
+            state
+                .restored
+                .iter()
+                .for_each(|line| context.terminal.note(line));
+        }
+        ended?;
+        Ok(state.status)
+    }
+}
