@@ -1,14 +1,186 @@
 //! `dedup copy`
 
+use std::collections::HashSet;
+use std::ffi::{OsStr, OsString};
+use std::path::PathBuf;
+
+use serde_json::json;
+
+use super::args::Narrow;
 use super::context::Context;
-use super::status::{Failure, Outcome};
+use super::output::{count, size};
+use super::password::PasswordSource;
+use super::status::{Failure, Outcome, Status};
+use crate::base::error::{Error, Result};
+use crate::repo::{Password, Repository};
+use crate::snapshot::{Snapshot, SnapshotId, select};
+use crate::store::Location;
+use crate::transfer::copy::{CopySummary, Exposure};
 
 /// Copy snapshots into another repository
 #[derive(clap::Args)]
-pub(super) struct Args {}
+#[command(
+    after_help = "Example:\n  dedup init -r s3://bucket/offsite --like /mnt/disk/backups\n  dedup copy -r /mnt/disk/backups --to s3://bucket/offsite"
+)]
+pub(super) struct Args {
+    /// `latest`, the start of an id, or a date or time [default: all snapshots]
+    #[arg(value_name = "SNAP")]
+    snapshots: Vec<String>,
+    /// The repository to copy into
+    #[arg(long, value_name = "LOCATION")]
+    to: OsString,
+    /// Read its password from this file, not from DEDUP_TO_PASSWORD [default: the source's password]
+    #[arg(long, value_name = "FILE", conflicts_with = "to_password_command")]
+    to_password_file: Option<PathBuf>,
+    /// Take its password from this shell command's output
+    #[arg(long, value_name = "COMMAND")]
+    to_password_command: Option<OsString>,
+    /// Copy from an encrypted repository even into an unencrypted one
+    #[arg(long)]
+    allow_unencrypted: bool,
+    #[command(flatten)]
+    narrow: Narrow,
+}
+
+/// A second repository that a command names, beside its own.
+pub(super) struct Other {
+    pub(super) location: Location,
+    password: PasswordSource,
+    flag: &'static str,
+}
+
+impl Other {
+    /// `flag` is the one that gave `location`; the names of the password's flags start with it.
+    pub(super) fn new(
+        flag: &'static str,
+        location: &OsStr,
+        password: PasswordSource,
+    ) -> Outcome<Self> {
+        Ok(Self {
+            location: Location::parse(location)
+                .map_err(|error| Failure::Usage(error.to_string()))?,
+            password,
+            flag,
+        })
+    }
+
+    /// Without a password of its own, it tries the `usual` one, and then asks.
+    pub(super) fn open(&self, context: &Context, usual: Option<&Password>) -> Result<Repository> {
+        let (location, options) = (&self.location, context.open_options());
+        let site = Repository::site(location, &options)?;
+        let (door, own) = (site.door()?, self.password.supplied()?);
+        if !door.encrypted() {
+            return site.open(&door, own.as_ref());
+        }
+        let mut opened = site.open(&door, own.as_ref().or(usual));
+        let is_locked = |opened: &Result<_>| {
+            matches!(opened, Err(Error::WrongPassword | Error::PasswordNeeded))
+        };
+        if own.is_none() && is_locked(&opened) {
+            match self.password.existing(location) {
+                Err(Error::PasswordNeeded) => {}
+                typed => opened = Repository::site(location, &options)?.open(&door, Some(&typed?)),
+            }
+        }
+        if is_locked(&opened) {
+            let (flag, variable) = (self.flag, self.password.variable);
+            context.terminal.note(format_args!(
+                "Give the password for {location} in {variable}, or with {flag}-password-file or {flag}-password-command."
+            ));
+        }
+        opened
+    }
+}
 
 impl Args {
-    pub(super) fn run(self, _: &Context) -> Outcome {
-        Err(Failure::Usage("this command is not built yet".into()))
+    pub(super) fn run(self, context: &Context) -> Outcome {
+        let password = PasswordSource {
+            file: self.to_password_file.clone(),
+            command: self.to_password_command.clone(),
+            variable: "DEDUP_TO_PASSWORD",
+        };
+        let to = Other::new("--to", &self.to, password)?;
+        let (location, options) = (context.location()?, context.open_options());
+        if location.identity() == to.location.identity() {
+            return Err(Failure::Usage(format!(
+                "{location} is the repository to copy from; name another with --to"
+            )));
+        }
+        let site = Repository::site(&location, &options)?;
+        let door = site.door()?;
+        let password = if door.encrypted() {
+            Some(context.password().existing(&location)?)
+        } else {
+            context.password().supplied()?
+        };
+        let source = site.open(&door, password.as_ref())?;
+        let target = to.open(context, password.as_ref())?;
+
+        let all = source.snapshots()?;
+        let exposure = if self.allow_unencrypted {
+            Exposure::Allowed
+        } else {
+            Exposure::Refused
+        };
+        let summary = source.copy(&all, &self.choose(&source, &all)?, &target, exposure)?;
+        report(context, &summary, source.shares_ids_with(&target))?;
+        Ok(if summary.damaged.is_empty() {
+            Status::Done
+        } else {
+            Status::Damage
+        })
     }
+
+    fn choose(&self, source: &Repository, all: &[Snapshot]) -> Result<HashSet<SnapshotId>> {
+        let narrowing = self.narrow.narrowing();
+        let mut admitted = all.to_vec();
+        admitted.retain(|snapshot| narrowing.admits(snapshot));
+        if !self.snapshots.is_empty() {
+            let id =
+                |wanted: &String| select(&admitted, wanted, source.monitor()).map(Snapshot::id);
+            return self.snapshots.iter().map(id).collect();
+        }
+        // A mistyped host or tag must not pass for a copy that is up to date.
+        if admitted.is_empty() && !all.is_empty() {
+            return Err(Error::NoSnapshot(
+                "no snapshot has that host, tag and label".into(),
+            ));
+        }
+        Ok(admitted.iter().map(Snapshot::id).collect())
+    }
+}
+
+fn report(context: &Context, summary: &CopySummary, shared_ids: bool) -> Result<()> {
+    let CopySummary {
+        copied,
+        present,
+        damaged,
+        bytes_stored,
+    } = summary;
+    if context.globals.verbose {
+        for (word, ids) in [("present", present), ("copied", copied)] {
+            for id in ids {
+                context.terminal.note(format_args!("{word:8} {id:.8}"));
+            }
+        }
+    }
+    let texts = |ids: &[SnapshotId]| ids.iter().map(ToString::to_string).collect::<Vec<_>>();
+    let json = json!({
+        "copied": texts(copied), "present": texts(present), "damaged": texts(damaged),
+        "bytes_stored": bytes_stored, "shared_ids": shared_ids,
+    });
+    let mut line = format!(
+        "Copied {} and stored {}",
+        count(copied.len() as u64, "snapshot"),
+        size(*bytes_stored)
+    );
+    for (ids, state) in [
+        (present, "already there"),
+        (damaged, "damaged and not copied"),
+    ] {
+        if !ids.is_empty() {
+            line += &format!("; {} {state}", ids.len());
+        }
+    }
+    context.summarise(&json, &[line])
 }

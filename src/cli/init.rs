@@ -1,16 +1,23 @@
 //! `dedup init`
 
+use std::ffi::OsString;
+use std::path::PathBuf;
+
 use serde_json::json;
 
 use super::args::LevelArg;
 use super::context::Context;
-use super::status::{Outcome, Status};
+use super::copy::Other;
+use super::password::PasswordSource;
+use super::status::{Failure, Outcome, Status};
 use crate::crypto::Secrets;
-use crate::repo::{InitOptions, Repository};
+use crate::repo::{InitOptions, Password, Repository};
 
 /// Make a repository
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  dedup init -r /mnt/disk/backups")]
+#[command(
+    after_help = "Examples:\n  dedup init -r /mnt/disk/backups\n  dedup init -r s3://bucket/offsite --like /mnt/disk/backups"
+)]
 pub(super) struct Args {
     /// Store everything readable to anyone who has the files
     #[arg(long)]
@@ -21,6 +28,20 @@ pub(super) struct Args {
     /// The level of backups that name none
     #[arg(long, value_name = "LEVEL", default_value = "default")]
     compression: LevelArg,
+    /// Cut and name chunks as this repository does, so that `copy` can move its blocks as they are
+    #[arg(long, value_name = "LOCATION")]
+    like: Option<OsString>,
+    /// Read its password from this file, not from DEDUP_LIKE_PASSWORD [default: the same password]
+    #[arg(
+        long,
+        value_name = "FILE",
+        requires = "like",
+        conflicts_with = "like_password_command"
+    )]
+    like_password_file: Option<PathBuf>,
+    /// Take its password from this shell command's output
+    #[arg(long, value_name = "COMMAND", requires = "like")]
+    like_password_command: Option<OsString>,
 }
 
 fn percent(text: &str) -> Result<u8, &'static str> {
@@ -32,6 +53,42 @@ fn percent(text: &str) -> Result<u8, &'static str> {
 }
 
 impl Args {
+    /// The sealing key is always new.
+    fn secrets(&self, context: &Context, password: Option<&Password>) -> Outcome<Option<Secrets>> {
+        let fresh = (!self.no_encryption).then(Secrets::random).transpose()?;
+        let Some(like) = &self.like else {
+            return Ok(fresh);
+        };
+        let source = PasswordSource {
+            file: self.like_password_file.clone(),
+            command: self.like_password_command.clone(),
+            variable: "DEDUP_LIKE_PASSWORD",
+        };
+        let like = Other::new("--like", like, source)?;
+        let options = context.open_options();
+        let encrypted = Repository::site(&like.location, &options)?
+            .door()?
+            .encrypted();
+        if encrypted == self.no_encryption {
+            let (sort, change) = if encrypted {
+                ("encrypted", "drop")
+            } else {
+                ("unencrypted", "add")
+            };
+            return Err(Failure::Usage(format!(
+                "the repository at {} is {sort}, and so is any like it; {change} --no-encryption, or drop --like",
+                like.location
+            )));
+        }
+        let model = like.open(context, password)?;
+        model.config.understood.require("the config")?;
+        let both = model.keys().secrets().zip(fresh);
+        Ok(both.map(|(model, fresh)| Secrets {
+            seal: fresh.seal,
+            ..model.clone()
+        }))
+    }
+
     pub(super) fn run(self, context: &Context) -> Outcome {
         let (location, options) = (context.location()?, context.open_options());
         let encrypted = !self.no_encryption;
@@ -43,14 +100,17 @@ impl Args {
         let site = Repository::site(&location, &options)?;
         // Nobody should type a password twice only to hear that the place is taken.
         site.require_vacant()?;
-        let password = encrypted
-            .then(|| context.password().new_one())
-            .transpose()?;
-        let repo = site.init(
-            &settings,
-            encrypted.then(Secrets::random).transpose()?,
-            password.as_ref(),
-        )?;
+        let supplied = if encrypted {
+            context.password().supplied()?
+        } else {
+            None
+        };
+        let secrets = self.secrets(context, supplied.as_ref())?;
+        let password = match supplied {
+            None if encrypted => Some(context.password().new_one()?),
+            other => other,
+        };
+        let repo = site.init(&settings, secrets, password.as_ref())?;
         let mut lines = vec![format!(
             "Made an {} repository at {location}",
             if encrypted {

@@ -1,1 +1,0 @@
-//! Copying snapshots between repositories.

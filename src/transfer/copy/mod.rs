@@ -1,0 +1,318 @@
+//! Copying snapshots between repositories.
+//!
+//! Between repositories that share their ids, stored blocks are moved as they are. Between others,
+//! every file is cut and hashed again. Either way, a snapshot is saved only once the target itself
+//! shows that it is whole.
+
+mod blocks;
+mod rebuild;
+mod recut;
+mod waves;
+
+use std::collections::{HashMap, HashSet};
+
+use self::waves::Lacking;
+use crate::base::error::{Error, Result};
+use crate::base::monitor::Warning;
+use crate::crypto::Class;
+use crate::repo::commit::Pins;
+use crate::repo::index::{Recipe, Trust};
+use crate::repo::marks::Mark;
+use crate::repo::table::PackName;
+use crate::repo::twins::Vital;
+use crate::repo::write::WriteOptions;
+use crate::repo::{ChunkRef, Repository};
+use crate::snapshot::{Needs, Snapshot, SnapshotId};
+use crate::store::Area;
+
+/// A copy goes over its snapshots at most this often when prunes move what it relied on.
+const PASSES: usize = 8;
+
+/// What becomes of encrypted data whose target is unencrypted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Exposure {
+    Refused,
+    Allowed,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct CopySummary {
+    pub(crate) copied: Vec<SnapshotId>,
+    /// The target had them already.
+    pub(crate) present: Vec<SnapshotId>,
+    /// Each was named to the monitor.
+    pub(crate) damaged: Vec<SnapshotId>,
+    /// The new packs, with their tables and parity.
+    pub(crate) bytes_stored: u64,
+}
+
+struct Run<'a> {
+    source: &'a Repository,
+    target: &'a Repository,
+    originals: HashMap<SnapshotId, &'a Snapshot>,
+    /// The target's snapshots, with those of this run.
+    held: Vec<Snapshot>,
+    summary: CopySummary,
+}
+
+impl Repository {
+    /// Whether both cut and name the same bytes in the same way.
+    pub(crate) fn shares_ids_with(&self, other: &Self) -> bool {
+        match (self.keys().secrets(), other.keys().secrets()) {
+            (Some(ours), Some(theirs)) => ours.chunker == theirs.chunker && ours.id == theirs.id,
+            (ours, theirs) => ours.is_none() && theirs.is_none(),
+        }
+    }
+
+    /// Copies those of `all` this repository's snapshots that are `chosen`, and that `target` lacks.
+    pub(crate) fn copy(
+        &self,
+        all: &[Snapshot],
+        chosen: &HashSet<SnapshotId>,
+        target: &Self,
+        exposure: Exposure,
+    ) -> Result<CopySummary> {
+        target.allow_writing()?;
+        let exposes = self.keys().secrets().is_some() && target.keys().secrets().is_none();
+        if exposes && exposure == Exposure::Refused {
+            return Err(Error::Refused(format!(
+                "the repository at {} is unencrypted, so anyone who has its files could read the copies; \
+                 if that is as it should be, add --allow-unencrypted",
+                target.location
+            )));
+        }
+        require_understood(self)?;
+        let mut run = Run {
+            source: self,
+            target,
+            originals: all.iter().map(|snapshot| (snapshot.id, snapshot)).collect(),
+            held: target.snapshots()?,
+            summary: CopySummary::default(),
+        };
+        let held: HashSet<_> = run.held.iter().map(Snapshot::id).collect();
+        let (present, mut left): (Vec<_>, Vec<_>) = all
+            .iter()
+            .filter(|snapshot| chosen.contains(&snapshot.id))
+            .partition(|snapshot| held.contains(&snapshot.id));
+        run.summary.present = present.into_iter().map(Snapshot::id).collect();
+
+        for _ in 0..PASSES {
+            left = if self.shares_ids_with(target) {
+                run.move_blocks(left)?
+            } else {
+                run.recut(left)?
+            };
+            if left.is_empty() {
+                return Ok(run.summary);
+            }
+        }
+        Err(Error::Refused(
+            "prunes kept removing data that this copy relied on, so some snapshots were not copied; run the copy again".into(),
+        ))
+    }
+}
+
+impl<'a> Run<'a> {
+    /// One pass between repositories that share their ids. Gives the snapshots to try again.
+    ///
+    /// All the snapshots travel together, so that a block which they need only between them is
+    /// still moved as it is.
+    fn move_blocks(&mut self, snapshots: Vec<&'a Snapshot>) -> Result<Vec<&'a Snapshot>> {
+        let (source, target) = (self.source, self.target);
+        source.monitor().stage("Comparing");
+        let (mut needs, mut lacking) = (Needs::new(source), Lacking::default());
+        let mut sound = Vec::new();
+        for snapshot in snapshots {
+            let mut own = Lacking::default();
+            let surveyed = survey(&mut needs, snapshot, &mut |class, chunk| {
+                source.monitor().advance(chunk.bytes.into());
+                match target.index.recipe(class, &chunk.id, Trust::Safe)? {
+                    Some(_) => Ok(()),
+                    None => own.add(target, class, &recipe(source, class, chunk)?),
+                }
+            });
+            if self.unless_damaged(snapshot, surveyed)?.is_some() {
+                lacking.merge(own);
+                sound.push(snapshot);
+            }
+        }
+
+        // The sessions' marks keep prunes off the new packs until the snapshots are saved.
+        let sessions = blocks::send(source, target, lacking.into_waves())?;
+        for session in &sessions {
+            self.summary.bytes_stored += session.written().stored_bytes;
+        }
+        let (mut arrivals, mut again) = (Arrivals::new(target), Vec::new());
+        for snapshot in sound {
+            if !self.save(&mut arrivals, snapshot.clone())? {
+                again.push(snapshot);
+            }
+        }
+        Ok(again)
+    }
+
+    /// One pass between unrelated repositories. Gives the snapshots to try again.
+    fn recut(&mut self, snapshots: Vec<&'a Snapshot>) -> Result<Vec<&'a Snapshot>> {
+        let (source, target) = (self.source, self.target);
+        let (mut needs, mut arrivals) = (Needs::new(source), Arrivals::new(target));
+        let (mut done, mut again) = (rebuild::Done::default(), Vec::new());
+        for snapshot in snapshots {
+            source
+                .monitor()
+                .stage(&format!("Copying {:.8}", snapshot.id));
+            source.monitor().expect(snapshot.bytes());
+            let surveyed = survey(&mut needs, snapshot, &mut |class, chunk| {
+                recipe(source, class, chunk).map(drop)
+            });
+            if self.unless_damaged(snapshot, surveyed)?.is_none() {
+                continue;
+            }
+            let earlier = self.earlier(snapshot, &mut arrivals)?;
+            let session = target.session(WriteOptions::at(target.config.level))?;
+            let root = session
+                .write(|writer| recut::tree(source, writer, &snapshot.root, earlier, &mut done));
+            self.summary.bytes_stored += session.written().stored_bytes;
+            if let Some(root) = self.unless_damaged(snapshot, root)? {
+                let copy = Snapshot {
+                    root,
+                    ..snapshot.clone()
+                };
+                if self.save(&mut arrivals, copy)? {
+                    continue;
+                }
+                again.push(snapshot);
+            }
+            // Some of it was never stored, or has been pruned since.
+            done = rebuild::Done::default();
+        }
+        Ok(again)
+    }
+
+    /// The root of the target's nearest snapshot of the same series: a copy, if there is one.
+    fn earlier(&self, snapshot: &Snapshot, arrivals: &mut Arrivals) -> Result<recut::Earlier> {
+        let series = snapshot.series();
+        let kin = self.held.iter().filter(|held| held.series() == series);
+        let nearest = kin.min_by_key(|held| {
+            (
+                !self.originals.contains_key(&held.id),
+                held.time.seconds().abs_diff(snapshot.time.seconds()),
+                std::cmp::Reverse(held.time),
+            )
+        });
+        Ok(match nearest {
+            Some(held) if arrivals.is_whole(held)? => recut::Earlier {
+                original: self.originals.get(&held.id).map(|own| own.root.clone()),
+                copy: Some(held.root.clone()),
+            },
+            _ => recut::Earlier::default(),
+        })
+    }
+
+    /// Says whether the snapshot was saved. If not, some of what it needs has to be sent again.
+    fn save(&mut self, arrivals: &mut Arrivals, snapshot: Snapshot) -> Result<bool> {
+        let saved = arrivals.is_whole(&snapshot)?
+            && self
+                .target
+                .save(&snapshot, arrivals.pins.clone())?
+                .is_some();
+        if saved {
+            self.summary.copied.push(snapshot.id);
+            self.held.push(snapshot);
+        }
+        Ok(saved)
+    }
+
+    /// Damage costs only the snapshot that it is found in.
+    fn unless_damaged<T>(&mut self, snapshot: &Snapshot, outcome: Result<T>) -> Result<Option<T>> {
+        let Err(Error::Damaged(cause)) = outcome else {
+            return outcome.map(Some);
+        };
+        let error = Error::Damaged(format!(
+            "snapshot {:.8} was not copied: {cause}",
+            snapshot.id
+        ));
+        self.source.warn(Warning::Unreadable(error));
+        self.summary.damaged.push(snapshot.id);
+        Ok(None)
+    }
+}
+
+/// Checks snapshots in the target, going through each folder that they share only once.
+struct Arrivals<'a> {
+    target: &'a Repository,
+    needs: Needs<'a>,
+    /// They hold all that was checked so far.
+    pins: Pins,
+}
+
+impl<'a> Arrivals<'a> {
+    fn new(target: &'a Repository) -> Self {
+        Self {
+            target,
+            needs: Needs::new(target),
+            pins: Pins::new(),
+        }
+    }
+
+    fn is_whole(&mut self, snapshot: &Snapshot) -> Result<bool> {
+        let visited = self.needs.visit(snapshot, &mut |class, chunk| {
+            let recipe = self.target.index.recipe(class, &chunk.id, Trust::Safe)?;
+            recipe
+                .map(|recipe| recipe.pin(&mut self.pins))
+                .ok_or_else(|| missing(chunk))
+        });
+        match visited {
+            Err(Error::Damaged(_)) => Ok(false),
+            other => other.map(|()| true),
+        }
+    }
+}
+
+/// Visits what a snapshot needs, and refuses one that may need more.
+fn survey(
+    needs: &mut Needs,
+    snapshot: &Snapshot,
+    visit: &mut dyn FnMut(Class, ChunkRef) -> Result<()>,
+) -> Result<()> {
+    let visited = needs.visit(snapshot, visit);
+    needs
+        .understood
+        .require(format_args!("snapshot {:.8}", snapshot.id))?;
+    visited
+}
+
+fn recipe(source: &Repository, class: Class, chunk: ChunkRef) -> Result<Recipe> {
+    source
+        .index
+        .find(class, &chunk.id, Trust::Any)?
+        .ok_or_else(|| missing(chunk))
+}
+
+fn missing(chunk: ChunkRef) -> Error {
+    Error::Damaged(format!(
+        "chunk {:.16} is in a pack that is gone or damaged",
+        chunk.id
+    ))
+}
+
+/// What a later release has added may hold a part of the snapshots, which a copy would lose.
+fn require_understood(source: &Repository) -> Result<()> {
+    source.config.understood.require("the config")?;
+    crate::base::threads::map(Area::ALL.len(), &Area::ALL, |&area| {
+        let known = |name| match area {
+            Area::Config => Vital::Config
+                .stem_of(name)
+                .or(Vital::Key.stem_of(name))
+                .is_some(),
+            Area::Marks => Mark::parse(name).is_some(),
+            Area::Packs => PackName::parse(name).is_some(),
+            Area::Snapshots => Vital::Snapshot.stem_of(name).is_some(),
+        };
+        let listing = source.vault.store.list(area)?;
+        match listing.iter().find(|listed| !known(&listed.name)) {
+            Some(listed) => Err(Error::Newer(format!("the file {}", listed.name))),
+            None => Ok(()),
+        }
+    })
+    .map(drop)
+}

@@ -1,0 +1,195 @@
+//! Walking a tree whose ids mean nothing in the target, to find what has to be read and cut again.
+
+use std::collections::HashSet;
+
+use super::rebuild::{Builder, Done, Identity, Step, content_mut};
+use crate::base::error::{Error, Result};
+use crate::crypto::Class;
+use crate::repo::Repository;
+use crate::repo::read::Plan;
+use crate::repo::write::Writer;
+use crate::snapshot::{Content, Entry, Listing, Piece, Walk};
+
+const WINDOW_STEPS: usize = 64 << 10;
+/// Attributes are the one part of an entry that can be large.
+const WINDOW_XATTR_BYTES: usize = 16 << 20;
+
+/// What had an entry's path in an earlier snapshot.
+#[derive(Default)]
+pub(super) struct Earlier {
+    /// In the source.
+    pub(super) original: Option<Entry>,
+    /// In the target, where it is whole.
+    pub(super) copy: Option<Entry>,
+}
+
+impl Earlier {
+    /// The target's form of an entry's content or listing, if that has not changed since.
+    fn unchanged(&mut self, entry: &Entry, content: &Content) -> Option<Content> {
+        let (original, copy) = self.original.as_mut().zip(self.copy.as_mut())?;
+        let outline = |entry: &Entry| (entry.kind(), entry.files(), entry.bytes());
+        let alike = outline(original) == outline(entry) && outline(copy) == outline(entry);
+        content_mut(original).filter(|before| alike && **before == *content)?;
+        content_mut(copy).cloned()
+    }
+}
+
+struct OpenFolder<'a> {
+    entry: Entry,
+    identity: Identity,
+    originals: Option<Listing<'a>>,
+    copies: Option<Listing<'a>>,
+}
+
+/// An earlier snapshot only saves work, so its damage is no reason to stop.
+fn seek(listing: &mut Option<Listing>, name: &[u8]) -> Result<Option<Entry>> {
+    match listing
+        .as_mut()
+        .map_or(Ok(None), |listing| listing.seek(name))
+    {
+        Err(Error::Damaged(_)) => {
+            *listing = None;
+            Ok(None)
+        }
+        other => other,
+    }
+}
+
+/// Gathers steps a window at a time, so that each block of the source is decoded once for many files.
+struct Recut<'w, 'a> {
+    source: &'w Repository,
+    builder: Builder<'w, 'a>,
+    open: Vec<OpenFolder<'w>>,
+    plan: Plan<'w>,
+    steps: Vec<Step>,
+    xattr_bytes: usize,
+    /// What will be done once the steps have been taken.
+    coming: HashSet<Identity>,
+}
+
+/// Stores the source's tree beneath `root` in the target, and gives its root there.
+pub(super) fn tree(
+    source: &Repository,
+    writer: &mut Writer,
+    root: &Entry,
+    earlier: Earlier,
+    done: &mut Done,
+) -> Result<Entry> {
+    let mut recut = Recut {
+        source,
+        builder: Builder::new(writer, done),
+        open: Vec::new(),
+        plan: Plan::new(source, Class::Data),
+        steps: Vec::new(),
+        xattr_bytes: 0,
+        coming: HashSet::new(),
+    };
+    recut.entry(root.clone(), earlier)?;
+    if let Some(folder) = root.folder().filter(|_| !recut.open.is_empty()) {
+        let mut walk = Walk::new(source, folder, b"/");
+        while let Some(entry) = walk.next()? {
+            recut.leave_to(walk.depth())?;
+            let earlier = recut.earlier(&entry.name)?;
+            recut.entry(entry, earlier)?;
+            let entered = recut.open.get(walk.depth());
+            if let Some(folder) = entered.and_then(|open| open.entry.folder()) {
+                walk.enter(folder)?;
+            }
+        }
+    }
+    recut.leave_to(0)?;
+    recut.flush()?;
+    recut.builder.finish()
+}
+
+impl Recut<'_, '_> {
+    fn earlier(&mut self, name: &[u8]) -> Result<Earlier> {
+        let Some(folder) = self.open.last_mut() else {
+            return Ok(Earlier::default());
+        };
+        Ok(Earlier {
+            original: seek(&mut folder.originals, name)?,
+            copy: seek(&mut folder.copies, name)?,
+        })
+    }
+
+    /// Takes an entry. A folder whose entries are wanted is left open.
+    fn entry(&mut self, mut entry: Entry, mut earlier: Earlier) -> Result<()> {
+        self.source.monitor().proceed()?;
+        let xattrs = entry.meta.xattrs.iter();
+        self.xattr_bytes += xattrs
+            .map(|xattr| xattr.name.len() + xattr.value.len())
+            .sum::<usize>();
+        let Some(content) = content_mut(&mut entry).cloned() else {
+            return self.push(Step::Ready(entry));
+        };
+        let identity = Identity::of(&entry, &content);
+        if self.coming.contains(&identity) || self.builder.has_done(&identity) {
+            return self.push(Step::Again(entry, identity));
+        }
+        if let Some(copied) = earlier.unchanged(&entry, &content) {
+            self.builder.note(identity, copied);
+            return self.push(Step::Again(entry, identity));
+        }
+
+        if entry.folder().is_some() {
+            let original = earlier.original.as_ref().and_then(Entry::folder);
+            let copy = earlier.copy.as_ref().and_then(Entry::folder);
+            self.open.push(OpenFolder {
+                entry,
+                identity,
+                originals: original.map(|folder| Listing::new(self.source, folder)),
+                copies: copy.map(|folder| Listing::new(self.builder.target(), folder)),
+            });
+            return self.push(Step::Enter(copy.map(|folder| folder.listing.clone())));
+        }
+        self.push(Step::Begin(
+            earlier.copy.as_ref().and_then(Entry::content).cloned(),
+        ))?;
+        let mut pieces = content.read(self.source);
+        while let Some(piece) = pieces.next()? {
+            let step = match piece {
+                Piece::Chunk(chunk) => Step::Chunk(self.plan.want(chunk, &|_| false)?),
+                Piece::Hole(bytes) => Step::Hole(bytes),
+            };
+            self.push(step)?;
+        }
+        self.coming.insert(identity);
+        self.push(Step::End(entry, identity))
+    }
+
+    fn leave_to(&mut self, depth: usize) -> Result<()> {
+        while self.open.len() > depth
+            && let Some(folder) = self.open.pop()
+        {
+            self.coming.insert(folder.identity);
+            self.push(Step::Leave(folder.entry, folder.identity))?;
+        }
+        Ok(())
+    }
+
+    fn push(&mut self, step: Step) -> Result<()> {
+        self.steps.push(step);
+        if self.steps.len() >= WINDOW_STEPS || self.xattr_bytes >= WINDOW_XATTR_BYTES {
+            self.flush()?;
+        }
+        Ok(())
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        let plan = std::mem::replace(&mut self.plan, Plan::new(self.source, Class::Data));
+        let wants = self.steps.iter_mut().filter_map(|step| match step {
+            Step::Chunk(want) => Some(want),
+            _ => None,
+        });
+        plan.schedule(wants).run(|fetch| {
+            self.steps
+                .drain(..)
+                .try_for_each(|step| self.builder.take(step, fetch))
+        })?;
+        self.xattr_bytes = 0;
+        self.coming.clear();
+        self.builder.trim();
+        Ok(())
+    }
+}
