@@ -69,6 +69,13 @@ pub(super) fn change(entry: &Entry, previous: Option<&Entry>) -> Option<Action> 
     (!same_body || entry.meta != previous.meta).then_some(Action::Changed)
 }
 
+fn with_content(mut entry: Entry, read: Content) -> Entry {
+    if let Body::File { content, .. } = &mut entry.body {
+        *content = read;
+    }
+    entry
+}
+
 impl Assembly<'_, '_> {
     fn take(&mut self, event: Event, buffer: &[u8]) -> Result<()> {
         let repo = self.sink.repo();
@@ -120,10 +127,26 @@ impl Assembly<'_, '_> {
                 entry,
                 path,
                 previous,
+                shared,
             } => {
                 let content = std::mem::take(&mut self.pieces).finish(&mut self.sink)?;
-                self.end(entry, content, &path, previous.as_ref())?;
+                let entry = with_content(entry, content);
+                if let Some(shared) = shared {
+                    shared.get_or_init(|| entry.clone());
+                }
+                self.end(entry, &path, previous.as_ref())?;
             }
+            Event::Link(unread, original) => match original.get() {
+                Some(original) => {
+                    repo.monitor().advance(original.bytes());
+                    let entry = Entry {
+                        name: unread.name,
+                        ..original.clone()
+                    };
+                    self.end(entry, &unread.path, unread.previous.as_ref())?;
+                }
+                None => self.read_here(unread)?,
+            },
             Event::Grown(unread) => self.read_here(unread)?,
             Event::Vanished => self.summary.vanished += 1,
             Event::LeftOut { path, cause } => {
@@ -138,16 +161,7 @@ impl Assembly<'_, '_> {
         Ok(())
     }
 
-    fn end(
-        &mut self,
-        mut entry: Entry,
-        read: Content,
-        path: &Path,
-        previous: Option<&Entry>,
-    ) -> Result<()> {
-        if let Body::File { content, .. } = &mut entry.body {
-            *content = read;
-        }
+    fn end(&mut self, entry: Entry, path: &Path, previous: Option<&Entry>) -> Result<()> {
         self.count(change(&entry, previous).map(|action| (action, path)));
         self.list(entry)
     }
@@ -207,7 +221,8 @@ impl Assembly<'_, '_> {
                 entry,
                 path,
                 previous,
-            } => self.end(entry, read, &path, previous.as_ref()),
+                ..
+            } => self.end(with_content(entry, read), &path, previous.as_ref()),
             other => self.take(other, &[]),
         }
     }

@@ -1,7 +1,7 @@
 //! The queues between the walk, the workers and the assembly, and what travels along them.
 
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use crossbeam_channel::{Receiver, Sender, bounded};
 
@@ -56,7 +56,11 @@ pub(super) enum Event {
         entry: Entry,
         path: PathBuf,
         previous: Option<Entry>,
+        /// Where the finished entry is left for the file's other names.
+        shared: Option<Arc<OnceLock<Entry>>>,
     },
+    /// Another name of a file that has ended before.
+    Link(Unread, Arc<OnceLock<Entry>>),
     /// A small file that has grown too large for a worker.
     Grown(Unread),
     Vanished,
@@ -128,6 +132,8 @@ impl Feed<'_> {
     pub(super) fn task(&mut self, task: Task) -> Result<()> {
         if let Task::Read(unread) = &task {
             self.unread_bytes += unread.stat.bytes;
+        }
+        if let Task::Read(unread) | Task::Pass(Event::Link(unread, _)) = &task {
             let last = self.last_folder.replace(unread.folder.clone());
             self.folders +=
                 usize::from(last.is_none_or(|last| !Arc::ptr_eq(&last, &unread.folder)));

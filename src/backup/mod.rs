@@ -28,6 +28,9 @@ use crate::snapshot::{Entry, Series, Snapshot, Tally};
 
 /// A backup goes over its sources at most this often when prunes take what it relied on.
 const PASSES: usize = 8;
+/// A snapshot's own file has room for this many paths, patterns and tags, and for this much text.
+const MOST_WORDS: usize = 1_000_000;
+const MOST_WORD_BYTES: usize = 28 << 20;
 
 /// How to back up, and what to leave out.
 #[derive(Clone, Debug, Default)]
@@ -120,6 +123,22 @@ struct Pass<'a> {
     buffers: Pool,
 }
 
+/// Refuses, before any work is done, what no snapshot could record.
+fn require_room(paths: &[PathBuf], options: &BackupOptions) -> Result<()> {
+    let texts = options
+        .excludes
+        .iter()
+        .chain(&options.tags)
+        .map(String::len);
+    let lengths = paths.iter().map(|path| path.as_os_str().len()).chain(texts);
+    if lengths.clone().count() > MOST_WORDS || lengths.sum::<usize>() > MOST_WORD_BYTES {
+        return Err(Error::Refused(
+            "a snapshot records at most a million paths, patterns and tags, of 28 MiB in all; name folders in place of their files".into(),
+        ));
+    }
+    Ok(())
+}
+
 impl Repository {
     /// Backs up files and folders, under their absolute paths.
     pub fn backup(
@@ -179,6 +198,7 @@ impl Repository {
         options: &BackupOptions,
     ) -> Result<BackupSummary> {
         self.allow_writing()?;
+        require_room(&sources.paths, options)?;
         let patterns = Patterns::new(options.excludes.iter().map(String::as_str))?;
         let (host, label) = (
             options.host.clone().unwrap_or_else(host_name),
@@ -245,6 +265,8 @@ impl Repository {
                 },
                 ..Snapshot::new(host.clone(), sources.paths.clone(), root)?
             };
+            // Ctrl-C also ends the program that feeds a stream, which looks like the stream's end.
+            self.monitor().proceed()?;
             if self.save(&snapshot, session.take_pins())?.is_some() {
                 summary.snapshot = Some(snapshot);
                 return Ok(summary);
@@ -282,5 +304,38 @@ impl Pass<'_> {
                 }
             })
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::repo::twins::MAX_TWIN_BYTES;
+    use crate::snapshot::{Body, Folder, Meta};
+
+    #[test]
+    fn whatever_is_let_in_can_be_stored_and_read_back() {
+        let options = BackupOptions::default();
+        let mut paths = vec![PathBuf::from("/".repeat(MOST_WORD_BYTES / MOST_WORDS)); MOST_WORDS];
+        require_room(&paths, &options).unwrap();
+        let root = Entry::new(Vec::new(), Meta::default(), Body::Folder(Folder::default()));
+        let file = Snapshot::new("host".into(), paths.clone(), root)
+            .unwrap()
+            .encode();
+        assert!((file.len() as u64) < MAX_TWIN_BYTES && Snapshot::parse(&file).is_ok());
+
+        paths.push("/".into());
+        assert!(require_room(&paths, &options).is_err());
+        let excludes = vec!["x".repeat(MOST_WORD_BYTES + 1)];
+        assert!(
+            require_room(
+                &[],
+                &BackupOptions {
+                    excludes,
+                    ..options
+                }
+            )
+            .is_err()
+        );
     }
 }

@@ -65,6 +65,7 @@ impl Unread {
                 entry,
                 path: self.path,
                 previous: self.previous,
+                shared: None,
             }),
             Err(Stop::File(cause)) => Ok(missed(self.path, &cause)),
             Err(Stop::Grown) => Ok(Event::Grown(self)),

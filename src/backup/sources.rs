@@ -51,6 +51,25 @@ fn tidy(path: &Path) -> PathBuf {
     bytes_path(&absolute(path_bytes(path))).to_owned()
 }
 
+/// A named link that lies inside another source has to stay a link there, so the folder that it
+/// leads to becomes a source under its own path.
+fn keep_inner_links(found: &mut BTreeMap<PathBuf, io::Result<PathBuf>>) {
+    let is_inner = |path: &Path| {
+        path.ancestors()
+            .skip(1)
+            .any(|above| found.get(above).is_some_and(Result::is_ok))
+    };
+    let links: Vec<(PathBuf, PathBuf)> = found
+        .iter()
+        .filter_map(|(recorded, real)| Some((recorded, real.as_ref().ok()?)))
+        .filter(|(recorded, real)| recorded != real && is_inner(recorded))
+        .map(|(recorded, real)| (recorded.clone(), real.clone()))
+        .collect();
+    for path in links.into_iter().flat_map(<[PathBuf; 2]>::from) {
+        found.insert(path.clone(), Ok(path));
+    }
+}
+
 impl Sources {
     pub(super) fn stream(name: &Path) -> Result<Self> {
         let recorded = tidy(name);
@@ -109,6 +128,7 @@ impl Sources {
                 _ => Error::Refused("there is nothing to back up; name a path".into()),
             });
         }
+        keep_inner_links(&mut found);
         if let Some(other) = &options.record_as {
             if found.len() != 1 || !other.is_absolute() {
                 return Err(Error::Refused(

@@ -15,6 +15,8 @@ const LABEL: &[u8] = b"security.selinux";
 const SETUID: u32 = 0o4000;
 const SETGID: u32 = 0o2000;
 const OWNER_WRITE: u32 = 0o200;
+/// From 1980 to 2038: the times that every file system can hold.
+const COMMON_SECONDS: std::ops::Range<i64> = 315_619_200..1 << 31;
 
 /// A file to act on: an open one, or one that cannot be opened, by its name in a folder.
 #[derive(Clone, Copy)]
@@ -186,12 +188,19 @@ impl Node<'_> {
                 tv_nsec: time.nanos() as _,
             },
         };
-        Ok(match self {
+        match self {
             Self::Open(file) => sys::futimens(file, &times),
             Self::Named(folder, name) => {
                 sys::utimensat(folder, name, &times, AtFlags::SYMLINK_NOFOLLOW)
             }
-        }?)
+        }?;
+        // The system silently moves a time into the file system's range. FAT rounds by two seconds.
+        if !COMMON_SECONDS.contains(&time.seconds())
+            && self.stat()?.modified.seconds().abs_diff(time.seconds()) > 2
+        {
+            return Err(io::Error::other("it is outside the file system's range"));
+        }
+        Ok(())
     }
 }
 

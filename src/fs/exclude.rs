@@ -1,7 +1,7 @@
 //! Choosing paths by patterns in gitignore syntax.
 
 use std::io::Read;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
@@ -27,7 +27,7 @@ impl Patterns {
     pub(crate) fn new<'a>(lines: impl IntoIterator<Item = &'a str>) -> Result<Self> {
         let lines: Vec<&str> = lines
             .into_iter()
-            .filter(|line| !line.trim().is_empty() && !line.starts_with('#'))
+            .filter(|line| !line.trim().is_empty())
             .collect();
         let bad = |cause: ignore::Error| {
             Error::Refused(format!(
@@ -42,8 +42,13 @@ impl Patterns {
                 .strip_prefix('.')
                 .filter(|rest| rest.starts_with('/'))
                 .unwrap_or(line);
+            // Only files have comments. On the command line, #*# means an editor's autosaves.
+            let escape = if line.starts_with('#') { "\\" } else { "" };
             builder
-                .add_line(Some(PathBuf::from(number.to_string())), line)
+                .add_line(
+                    Some(PathBuf::from(number.to_string())),
+                    &format!("{escape}{line}"),
+                )
                 .map_err(bad)?;
         }
         let lines = lines
@@ -54,6 +59,14 @@ impl Patterns {
             matcher: builder.build().map_err(bad)?,
             lines,
         })
+    }
+
+    /// The patterns of a `.dedupignore`.
+    pub(crate) fn read(file: impl Read, shown: &Path) -> Result<Self> {
+        let text = Text::read(file).map_err(|cause| cause.within(shown))?;
+        let lines = text.as_str().map_err(|cause| cause.within(shown))?.lines();
+        Self::new(lines.filter(|line| !line.starts_with('#')))
+            .map_err(|error| Error::Refused(format!("{}: {error}", show_path(shown))))
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -114,13 +127,19 @@ impl<'a> Rules<'a> {
         }
         let shown = bytes_path(path).join(bytes_path(IGNORE_FILE));
         let file = regular_file(folder, IGNORE_FILE).map_err(Error::on("read", &shown))?;
-        let text = Text::read(file).map_err(|cause| cause.within(&shown))?;
-        let patterns = Patterns::new(text.as_str().map_err(|cause| cause.within(&shown))?.lines());
-        self.files.push((
-            path.len(),
-            patterns.map_err(|error| Error::Refused(format!("{}: {error}", show_path(&shown))))?,
-        ));
+        self.enter_with(path, Patterns::read(file, &shown)?);
         Ok(())
+    }
+
+    pub(crate) fn enter_with(&mut self, path: &[u8], patterns: Patterns) {
+        self.files.push((path.len(), patterns));
+    }
+
+    /// Whether the `.dedupignore` of the folder at `path` has matched anything so far.
+    pub(crate) fn has_matched(&self, path: &[u8]) -> bool {
+        self.files.last().is_some_and(|(length, patterns)| {
+            *length == path.len() && patterns.unused().len() < patterns.lines.len()
+        })
     }
 
     pub(crate) fn leave(&mut self, path: &[u8]) {
@@ -129,6 +148,14 @@ impl<'a> Rules<'a> {
 
     /// `source` is the length of the path of the source that `path` lies in.
     pub(crate) fn excludes(&self, path: &[u8], source: usize, is_folder: bool) -> bool {
+        // A `.dedupignore` in force is always saved: it tells a restore what must not be deleted.
+        let innermost = self
+            .files
+            .last()
+            .and_then(|(length, _)| path.get(length + 1..));
+        if innermost == Some(IGNORE_FILE) {
+            return false;
+        }
         let by_files = || {
             self.files
                 .iter()

@@ -5,6 +5,7 @@ use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::Path;
+use std::time::{Duration, Instant};
 
 use rustix::fs::{self as sys, AtFlags, Mode, OFlags};
 use rustix::io::Errno;
@@ -22,6 +23,9 @@ const SEARCH_ONLY: OFlags = OFlags::empty();
 const KEEP_ACCESS_TIME: OFlags = OFlags::NOATIME;
 #[cfg(not(target_os = "linux"))]
 const KEEP_ACCESS_TIME: OFlags = OFlags::empty();
+
+/// Linux takes a lease away 45 seconds after it was asked for.
+const LEASE_WAIT: Duration = Duration::from_secs(50);
 
 /// The names in a folder, sorted by their bytes, in one allocation.
 #[derive(Default)]
@@ -69,6 +73,17 @@ impl Handle {
         Ok(Self(sys::open(path, FOLDER | SEARCH_ONLY, Mode::empty())?))
     }
 
+    /// As [`Self::locate`], for an absolute path whose symlinks were resolved. One that has turned up
+    /// since is an error.
+    pub(crate) fn locate_resolved(path: &Path) -> io::Result<Self> {
+        let flags = FOLDER | SEARCH_ONLY | OFlags::NOFOLLOW;
+        path.iter()
+            .skip(1)
+            .try_fold(Self::locate(Path::new("/"))?, |folder, name| {
+                Ok(Self(sys::openat(folder, name, flags, Mode::empty())?))
+            })
+    }
+
     pub(crate) fn child(&self, name: &[u8]) -> io::Result<Self> {
         Ok(Self(sys::openat(
             self,
@@ -78,16 +93,46 @@ impl Handle {
         )?))
     }
 
-    /// Opens for reading. It never waits, even if a FIFO has taken the file's place.
+    /// Opens for reading. It does not hang if a FIFO has taken the file's place, but it does wait
+    /// for a file server to give up its lease.
     pub(crate) fn file(&self, name: &[u8]) -> io::Result<File> {
         let flags =
             OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY;
-        let opened = match sys::openat(self, name, flags | KEEP_ACCESS_TIME, Mode::empty()) {
+        let open = || match sys::openat(self, name, flags | KEEP_ACCESS_TIME, Mode::empty()) {
             // Only its owner may read a file without a trace.
             Err(Errno::PERM) => sys::openat(self, name, flags, Mode::empty()),
             other => other,
         };
-        Ok(opened?.into())
+        let mut asked = None;
+        loop {
+            match open() {
+                Err(Errno::WOULDBLOCK)
+                    if asked.get_or_insert_with(Instant::now).elapsed() < LEASE_WAIT =>
+                {
+                    std::thread::sleep(Duration::from_millis(10));
+                }
+                opened => return Ok(opened?.into()),
+            }
+        }
+    }
+
+    /// Whether something is mounted on the folder `name`.
+    pub(crate) fn has_mount_at(&self, name: &[u8]) -> io::Result<bool> {
+        // A bind mount can have the same device. Older kernels cannot tell.
+        #[cfg(target_os = "linux")]
+        if sys::statx(
+            self,
+            name,
+            AtFlags::SYMLINK_NOFOLLOW,
+            sys::StatxFlags::empty(),
+        )
+        .is_ok_and(|stat| {
+            stat.stx_attributes
+                .contains(sys::StatxAttributes::MOUNT_ROOT)
+        }) {
+            return Ok(true);
+        }
+        Ok(self.stat(name)?.id.device != Stat::of(self)?.id.device)
     }
 
     pub(crate) fn stat(&self, name: &[u8]) -> io::Result<Stat> {

@@ -17,7 +17,7 @@ enum Sort {
 /// A failed look-up counts as an id without a name, or a name without an id: the id still serves.
 #[derive(Default)]
 pub(crate) struct Owners {
-    names: Mutex<HashMap<(Sort, u32), Box<[u8]>>>,
+    names: Mutex<HashMap<(Sort, u32), Owner>>,
     ids: Mutex<HashMap<(Sort, Owner), u32>>,
 }
 
@@ -33,13 +33,15 @@ impl Owners {
                 .flatten()
                 .map(|group| group.name),
         };
-        let name = self
-            .names
+        let owner = || Owner {
+            id,
+            name: look_up().unwrap_or_default().into_bytes().into(),
+        };
+        self.names
             .lock()
             .entry((sort, id))
-            .or_insert_with(|| look_up().unwrap_or_default().into_bytes().into())
-            .clone();
-        Owner { id, name }
+            .or_insert_with(owner)
+            .clone()
     }
 
     fn id(&self, sort: Sort, owner: &Owner) -> u32 {

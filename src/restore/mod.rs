@@ -7,6 +7,8 @@ mod compare;
 mod place;
 mod select;
 mod stream;
+#[cfg(test)]
+mod tests;
 mod tidy;
 mod walk;
 mod window;
@@ -14,6 +16,7 @@ mod write;
 
 use std::collections::{BTreeMap, HashSet};
 use std::io;
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -25,9 +28,9 @@ use crate::base::error::{Error, Result};
 use crate::base::monitor::{Action, Warning};
 use crate::base::text::{bytes_path, path_bytes};
 use crate::base::threads::join;
-use crate::fs::{FileId, Handle, Node, Owners, Unset, Wanted, own_folders, spawn_deep};
+use crate::fs::{FileId, Handle, Node, Owners, Stat, Unset, Wanted, own_folders, spawn_deep};
 use crate::repo::Repository;
-use crate::snapshot::{Meta, Snapshot};
+use crate::snapshot::{Coverage, Entry, Meta, Snapshot};
 
 /// Which of the files that are already in the target may be replaced.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -91,6 +94,7 @@ pub struct RestoreSummary {
 /// What all the threads of one restore share.
 struct Run<'a> {
     repo: &'a Repository,
+    snapshot: &'a Snapshot,
     options: &'a RestoreOptions,
     target: &'a Path,
     /// `None` in a dry run whose target does not exist.
@@ -120,18 +124,26 @@ impl Repository {
         let existed = target
             .try_exists()
             .map_err(Error::on("restore into", target))?;
+        let own_folders = own_folders(self);
+        if lies_in(target, &own_folders).map_err(Error::on("restore into", target))? {
+            return Err(Error::Refused(
+                "the target is part of the repository or its cache; restore into another folder"
+                    .into(),
+            ));
+        }
         if !existed && !options.dry_run {
-            std::fs::create_dir_all(target).map_err(Error::on("make", target))?;
+            make_target(target, &entry).map_err(Error::on("make", target))?;
         }
         let root = (existed || !options.dry_run).then(|| Handle::open(target).map(Arc::new));
         let run = Run {
             repo: self,
+            snapshot,
             options,
             target,
             root: root
                 .transpose()
                 .map_err(Error::on("restore into", target))?,
-            own_folders: own_folders(self),
+            own_folders,
             owners: Owners::default(),
             summary: Mutex::default(),
             unset: Mutex::default(),
@@ -145,6 +157,40 @@ impl Repository {
         })?;
         Ok(run.finish())
     }
+}
+
+/// Whether `target`, which need not exist yet, is one of `folders` or inside one.
+fn lies_in(target: &Path, folders: &HashSet<FileId>) -> io::Result<bool> {
+    let mut real = PathBuf::new();
+    for part in std::path::absolute(target)?.components() {
+        if part == std::path::Component::ParentDir {
+            real.pop();
+        } else {
+            real.push(part);
+            real = real.canonicalize().unwrap_or(real);
+        }
+    }
+    Ok(real
+        .ancestors()
+        .any(|above| Stat::at(above).is_ok_and(|stat| folders.contains(&stat.id))))
+}
+
+/// Whether the target stands for this entry itself, and so takes its metadata.
+fn becomes_target(entry: &Entry) -> bool {
+    entry
+        .folder()
+        .is_some_and(|folder| folder.coverage != Coverage::Ancestor)
+}
+
+/// A target that will get a folder's permissions is private until then, like every other folder.
+fn make_target(target: &Path, entry: &Entry) -> io::Result<()> {
+    let target: PathBuf = target.components().collect();
+    target.parent().map_or(Ok(()), std::fs::create_dir_all)?;
+    let mode = if becomes_target(entry) { 0o700 } else { 0o777 };
+    std::fs::DirBuilder::new()
+        .recursive(true)
+        .mode(mode)
+        .create(target)
 }
 
 impl Run<'_> {

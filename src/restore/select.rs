@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use super::RestoreOptions;
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 use crate::base::text::path_bytes;
 use crate::fs::Patterns;
 use crate::snapshot::{Snapshot, absolute};
@@ -25,6 +25,12 @@ impl<'a> Selection<'a> {
         options: &RestoreOptions,
     ) -> Result<Self> {
         let patterns = |lines: &[String]| Patterns::new(lines.iter().map(String::as_str));
+        // An unset shell variable must not widen a restore to everything.
+        if options.includes.iter().any(|line| line.trim().is_empty()) {
+            return Err(Error::Refused(
+                "a pattern to include is empty; give one, or leave out --include".into(),
+            ));
+        }
         Ok(Self {
             base: Some(absolute(path))
                 .filter(|base| base != b"/")
@@ -32,7 +38,11 @@ impl<'a> Selection<'a> {
             sources: snapshot.paths().map(path_bytes).collect(),
             includes: patterns(&options.includes)?,
             excludes: patterns(&options.excludes)?,
-            never_saved: patterns(&snapshot.excludes)?,
+            never_saved: patterns(if options.delete {
+                &snapshot.excludes
+            } else {
+                &[]
+            })?,
         })
     }
 

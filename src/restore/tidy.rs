@@ -1,6 +1,7 @@
 //! Deleting what the snapshot lacks, and nothing that a pattern protects.
 
 use std::io;
+use std::path::Path;
 use std::sync::Arc;
 
 use super::place::Place;
@@ -8,35 +9,55 @@ use super::select::Selection;
 use super::{Run, on_disk};
 use crate::base::error::{Error, Result};
 use crate::base::monitor::{Action, Warning};
-use crate::fs::{Handle, Names, Node, Rules, Stat};
-use crate::snapshot::MAX_FOLDER_DEPTH;
+use crate::base::text::{show, show_path};
+use crate::fs::{Handle, IGNORE_FILE, Names, Node, Patterns, Rules, Stat};
+use crate::snapshot::{Folder, Listing, MAX_FOLDER_DEPTH, components};
 
 const OWNER_ALL: u32 = 0o700;
+/// No longer file was ever taken for patterns.
+const MOST_IGNORE_BYTES: u64 = 64 << 20;
 
-/// Opens a folder to change what is in it. Its owner may have to be given that right first, in
-/// which case the old permissions come back too.
-pub(super) fn open_to_change(
-    run: &Run,
-    parent: &Handle,
-    name: &[u8],
-    stat: &Stat,
-) -> io::Result<(Handle, Option<u32>)> {
+/// Lets a folder's owner change what is in it. Gives the old permissions, if they had to change.
+pub(super) fn unbar(run: &Run, folder: Node, stat: &Stat) -> io::Result<Option<u32>> {
     let user = rustix::process::geteuid();
     let barred = stat.mode & OWNER_ALL != OWNER_ALL
         && !user.is_root()
         && stat.user == user.as_raw()
         && !run.options.dry_run;
     if barred {
-        Node::Named(parent, name).set_mode(stat.mode | OWNER_ALL)?;
+        folder.set_mode(stat.mode | OWNER_ALL)?;
     }
-    Ok((parent.child(name)?, barred.then_some(stat.mode)))
+    Ok(barred.then_some(stat.mode))
+}
+
+/// Opens a folder after [`unbar`].
+pub(super) fn open_to_change(
+    run: &Run,
+    parent: &Handle,
+    name: &[u8],
+    stat: &Stat,
+) -> io::Result<(Handle, Option<u32>)> {
+    let old_mode = unbar(run, Node::Named(parent, name), stat)?;
+    Ok((parent.child(name)?, old_mode))
+}
+
+/// A backup leaves out its own repository, which need not be the one that is restored from.
+fn is_repository(parent: &Handle, name: &[u8]) -> bool {
+    let configs = parent.child(name).and_then(|folder| {
+        folder.stat(b"packs")?;
+        folder.child(b"config")?.names()
+    });
+    configs.is_ok_and(|names| names.iter().any(|name| name.starts_with(b"repo-")))
 }
 
 pub(super) struct Tidy<'a> {
     run: &'a Run<'a>,
     selection: &'a Selection<'a>,
-    /// What the backup would have left out. Its absence from the snapshot says nothing.
+    /// What the backup left out, by the snapshot's own `.dedupignore` files. Its absence from the
+    /// snapshot says nothing.
     never_saved: Rules<'a>,
+    /// What a backup would leave out now, by those in the target.
+    ignored: Rules<'a>,
 }
 
 impl<'a> Tidy<'a> {
@@ -45,7 +66,60 @@ impl<'a> Tidy<'a> {
             run,
             selection,
             never_saved: Rules::new(&selection.never_saved),
+            ignored: Rules::new(&selection.never_saved),
         }
+    }
+
+    /// Takes in the saved `.dedupignore` files of the folders above the restored one.
+    pub(super) fn enter_ancestors(&mut self) -> Result<()> {
+        let (mut entry, mut path) = (Some(self.run.snapshot.root.clone()), Vec::new());
+        for name in components(&self.selection.base) {
+            let Some(folder) = entry
+                .as_ref()
+                .and_then(|entry| entry.folder())
+                .filter(|_| self.run.options.delete)
+            else {
+                break;
+            };
+            self.enter_saved(&path, folder)?;
+            entry = Listing::new(self.run.repo, folder).seek(name)?;
+            path.push(b'/');
+            path.extend(name);
+        }
+        Ok(())
+    }
+
+    /// Takes in the `.dedupignore` that the snapshot has in the folder at `path`.
+    pub(super) fn enter_saved(&mut self, path: &[u8], folder: &Folder) -> Result<()> {
+        if !self.run.options.delete {
+            return Ok(());
+        }
+        let patterns = match self.saved_patterns(folder) {
+            Err(Error::Damaged(_)) => {
+                self.run.repo.warn(Warning::Note(format!(
+                    "what the backup left out of {}/ cannot be read, so nothing is deleted there",
+                    show(path)
+                )));
+                Some(Patterns::new(["*"])?)
+            }
+            patterns => patterns?,
+        };
+        patterns
+            .into_iter()
+            .for_each(|patterns| self.never_saved.enter_with(path, patterns));
+        Ok(())
+    }
+
+    fn saved_patterns(&self, folder: &Folder) -> Result<Option<Patterns>> {
+        let entry = Listing::new(self.run.repo, folder).seek(IGNORE_FILE)?;
+        let content = entry.as_ref().and_then(|entry| entry.content());
+        let Some(content) = content.filter(|content| content.bytes <= MOST_IGNORE_BYTES) else {
+            return Ok(None);
+        };
+        let mut text = Vec::new();
+        self.run.repo.write_content(content, &mut text)?;
+        // One that does not parse excluded nothing, as the backup said at the time.
+        Ok(Patterns::read(&text[..], Path::new("")).ok())
     }
 
     /// Takes in a folder's `.dedupignore`, and says whether it is safe to delete there.
@@ -57,7 +131,7 @@ impl<'a> Tidy<'a> {
         };
         self.run.options.delete
             && self
-                .never_saved
+                .ignored
                 .enter(path, folder, names)
                 .inspect_err(warn)
                 .is_ok()
@@ -65,6 +139,40 @@ impl<'a> Tidy<'a> {
 
     pub(super) fn leave(&mut self, path: &[u8]) {
         self.never_saved.leave(path);
+        self.ignored.leave(path);
+    }
+
+    /// Whether the target's `.dedupignore` in the folder at `path` has protected anything.
+    pub(super) fn relies_on_ignore_file(&self, path: &[u8]) -> bool {
+        self.ignored.has_matched(path)
+    }
+
+    /// Whether something must stay although the snapshot lacks it.
+    pub(super) fn protects(
+        &self,
+        (place, folder): (&Arc<Place>, &Handle),
+        name: &[u8],
+        stat: &Stat,
+        path: &[u8],
+    ) -> bool {
+        let (is_folder, source) = (stat.is_folder(), self.selection.source_of(path));
+        let excluded = |rules: &Rules| rules.excludes(path, source, is_folder);
+        if stat.kind.is_none()
+            || self.run.own_folders.contains(&stat.id)
+            || excluded(&self.never_saved)
+            || excluded(&self.ignored)
+            || self.selection.excludes(path, is_folder)
+        {
+            return true;
+        }
+        let repository = is_folder && is_repository(folder, name);
+        if repository {
+            let path = show_path(&self.run.path(place, name));
+            self.run.repo.warn(Warning::Note(format!(
+                "{path} is a dedup repository, so it is not deleted"
+            )));
+        }
+        repository
     }
 
     /// Deletes `name`, whose path in the snapshot would be `path`, and says whether it is gone.
@@ -98,12 +206,7 @@ impl<'a> Tidy<'a> {
             stat => stat.map_err(on_disk)?,
         };
         let is_folder = stat.is_folder();
-        let never_saved = stat.kind.is_none()
-            || self.run.own_folders.contains(&stat.id)
-            || self
-                .never_saved
-                .excludes(path, self.selection.source_of(path), is_folder);
-        if never_saved || self.selection.excludes(path, is_folder) {
+        if self.protects((place, folder), name, &stat, path) {
             return Ok(false);
         }
         let included = self.selection.includes(path, is_folder, included);
@@ -134,9 +237,7 @@ impl<'a> Tidy<'a> {
         included: bool,
         depth: usize,
     ) -> Result<bool> {
-        if depth >= MAX_FOLDER_DEPTH
-            || stat.id.device != Stat::of(parent).map_err(on_disk)?.id.device
-        {
+        if depth >= MAX_FOLDER_DEPTH || parent.has_mount_at(name).map_err(on_disk)? {
             return Err(on_disk(io::Error::other(
                 "it is another file system, or nests too deep, so it is not deleted",
             )));
@@ -146,9 +247,8 @@ impl<'a> Tidy<'a> {
         let mut emptied = self.enter(path, &folder, &names);
         if emptied {
             // The ignore file goes last, and stays with whatever it protects.
-            let (rules, others): (Vec<&[u8]>, Vec<&[u8]>) = names
-                .iter()
-                .partition(|&name| name == crate::fs::IGNORE_FILE);
+            let (rules, others): (Vec<&[u8]>, Vec<&[u8]>) =
+                names.iter().partition(|&name| name == IGNORE_FILE);
             for name in others {
                 emptied &= self.delete((&place, &folder), name, path, included, depth + 1)?;
             }

@@ -1,17 +1,18 @@
 //! Walking a snapshot beside the target: making folders, clearing the way, and queueing files.
 
 use std::io;
+use std::os::fd::AsFd;
 use std::sync::Arc;
 
 use super::place::Place;
 use super::select::Selection;
-use super::tidy::{Tidy, open_to_change};
+use super::tidy::{Tidy, open_to_change, unbar};
 use super::window::{Closing, Window};
-use super::{Overwrite, Run, on_disk};
+use super::{Overwrite, Run, becomes_target, on_disk};
 use crate::base::error::{Error, Result};
 use crate::base::monitor::Warning;
-use crate::base::text::show;
-use crate::fs::{Draft, Handle, Names, Stat};
+use crate::base::text::{show, show_path};
+use crate::fs::{Draft, Handle, IGNORE_FILE, Names, Node, Stat};
 use crate::snapshot::{Coverage, Entry, Folder, Listing, MAX_FOLDER_DEPTH, Meta};
 
 const STICKY: u32 = 0o1000;
@@ -29,6 +30,9 @@ struct Opened {
     old_mode: Option<u32>,
     may_delete: bool,
 }
+
+/// The place and the handle of an [`Opened`] folder.
+type Reached = (Arc<Place>, Option<Arc<Handle>>);
 
 enum State {
     /// Not made until something inside turns out to be included.
@@ -78,12 +82,8 @@ pub(super) fn walk<'a>(
         .map(Stat::of)
         .transpose()
         .map_err(Error::on("restore into", run.target))?;
-    if found.is_some_and(|found| run.own_folders.contains(&found.id)) {
-        return Err(Error::Refused(
-            "the target is the repository or its cache; restore into another folder".into(),
-        ));
-    }
-    let opened = walker
+    walker.tidy.enter_ancestors()?;
+    let mut opened = walker
         .take_stock(
             Arc::default(),
             run.root.clone(),
@@ -91,6 +91,21 @@ pub(super) fn walk<'a>(
             selection.base.len(),
         )
         .map_err(Error::on("restore into", run.target))?;
+    match (&run.root, found) {
+        // An earlier restore may have made the target read-only.
+        (Some(root), Some(found)) if becomes_target(&entry) => {
+            opened.old_mode = unbar(run, Node::Open(root.as_fd()), &found)
+                .map_err(Error::on("restore into", run.target))?;
+        }
+        (Some(root), _) if entry.folder().is_none() => {
+            let mut leftovers = opened
+                .names
+                .iter()
+                .filter(|&name| Draft::is_leftover(name) && name != entry.name);
+            leftovers.try_for_each(|name| walker.remove_leftover((&opened.place, root), name))?;
+        }
+        _ => {}
+    }
     walker.levels.push(Level {
         name: Vec::new(),
         meta: entry.meta.clone(),
@@ -171,7 +186,7 @@ impl Walker<'_> {
     }
 
     /// Makes sure that the folder at `level` exists, and gives it unless something is in its way.
-    fn reach(&mut self, level: usize) -> Result<Option<(Arc<Place>, Option<Arc<Handle>>)>> {
+    fn reach(&mut self, level: usize) -> Result<Option<Reached>> {
         if matches!(self.levels[level].state, State::Waiting) {
             self.levels[level].state = match self.reach(level - 1)? {
                 None => State::Blocked,
@@ -235,7 +250,9 @@ impl Walker<'_> {
     fn contents(&mut self, folder: &Folder, included: bool) -> Result<()> {
         self.run.repo.monitor().proceed()?;
         let level = self.levels.len() - 1;
-        if included {
+        self.tidy.enter_saved(&self.path, folder)?;
+        // A folder with nothing to restore may still hold something to delete.
+        if included || (self.run.options.delete && level > 0 && self.is_there(level)) {
             self.reach(level)?;
         }
         let mut listing = Listing::new(self.run.repo, folder);
@@ -248,14 +265,51 @@ impl Walker<'_> {
             }
         };
         if let Some(Level {
+            name,
             meta,
-            state: State::Open(opened),
+            state: State::Open(mut opened),
             ..
         }) = self.levels.pop()
         {
+            // A mount point that was bare at the backup says nothing of the disk that is on it now.
+            if opened.may_delete
+                && folder.listing.bytes == 0
+                && opened.names.len() > 0
+                && self.is_mount_point(&name)
+            {
+                opened.may_delete = false;
+                self.run.repo.warn(Warning::Note(format!(
+                    "{} is empty in the snapshot but has a file system mounted on it, so nothing is deleted there",
+                    show_path(&self.run.path(&opened.place, b""))
+                )));
+            }
             self.close(opened, meta, folder.coverage, listed, included)?;
         }
+        self.tidy.leave(&self.path);
         Ok(())
+    }
+
+    /// Whether something is, or may be, mounted on `name` in the innermost folder.
+    fn is_mount_point(&self, name: &[u8]) -> bool {
+        matches!(
+            self.levels.last().map(|level| &level.state),
+            Some(State::Open(Opened { handle: Some(parent), .. })) if parent.has_mount_at(name).unwrap_or(true)
+        )
+    }
+
+    /// Whether the target has a folder for the one at `level`.
+    fn is_there(&mut self, level: usize) -> bool {
+        let name = self.levels[level].name.clone();
+        matches!(self.look(level - 1, &name), Ok(Some(found)) if found.is_folder())
+    }
+
+    fn remove_leftover(&self, (place, folder): (&Arc<Place>, &Handle), name: &[u8]) -> Result<()> {
+        match (!self.run.options.dry_run).then(|| folder.remove_file(name)) {
+            Some(Err(cause)) if cause.kind() != io::ErrorKind::NotFound => {
+                self.run.fail(place, name, on_disk(cause))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Reports that the rest of the folder in hand cannot be read from the repository.
@@ -332,9 +386,10 @@ impl Walker<'_> {
 
     /// Removes a folder that has a file's name.
     fn clear(&mut self, at: (&Arc<Place>, &Handle), name: &[u8], found: &Stat) -> Result<()> {
-        let refused = if self.run.options.delete && !self.run.own_folders.contains(&found.id) {
-            let emptied =
-                self.tidy
+        let refused = if self.run.options.delete {
+            let emptied = !self.tidy.protects(at, name, found, &self.path)
+                && self
+                    .tidy
                     .empty(at, name, found, &mut self.path, true, self.levels.len())?;
             (!emptied).then_some("a folder is in its place, and holds files that must stay")
         } else {
@@ -370,19 +425,19 @@ impl Walker<'_> {
             may_delete,
         } = opened;
         let mut strangers = false;
-        for (name, folder) in names
+        let mut unmatched: Vec<(&[u8], &Arc<Handle>)> = names
             .iter()
             .zip(matched)
             .filter(|(_, matched)| !matched)
             .filter_map(|(name, _)| Some((name, handle.as_ref()?)))
-        {
+            .collect();
+        // The ignore file goes last, and stays with whatever it protects.
+        unmatched.sort_by_key(|&(name, _)| name == IGNORE_FILE);
+        for (name, folder) in unmatched {
+            let needed = name == IGNORE_FILE && self.tidy.relies_on_ignore_file(&self.path);
             if Draft::is_leftover(name) && listed {
-                if !self.run.options.dry_run
-                    && let Err(cause) = folder.remove_file(name)
-                {
-                    self.run.fail(&place, name, on_disk(cause))?;
-                }
-            } else if may_delete && listed && coverage == Coverage::Whole {
+                self.remove_leftover((&place, folder), name)?;
+            } else if may_delete && !needed && listed && coverage == Coverage::Whole {
                 self.tidy.delete(
                     (&place, folder),
                     name,
@@ -394,7 +449,6 @@ impl Walker<'_> {
                 strangers = true;
             }
         }
-        self.tidy.leave(&self.path);
         // A target that is in use for other things, such as /tmp or a home folder, keeps its own
         // metadata. So does a folder that only lies on the way.
         let shared = |found: &Stat| {

@@ -5,8 +5,7 @@ use std::collections::{HashMap, HashSet};
 use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::os::fd::AsFd;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
@@ -27,7 +26,8 @@ const WINDOW_XATTR_BYTES: usize = 16 << 20;
 pub(super) struct Leader {
     place: Arc<Place>,
     name: Vec<u8>,
-    in_place: AtomicBool,
+    /// What was done to it, once it is in place.
+    outcome: OnceLock<Option<Action>>,
 }
 
 /// An entry to restore that is not a folder.
@@ -44,9 +44,9 @@ pub(super) struct Job {
 impl Job {
     /// Counts it as done. With no action, it was right already.
     pub(super) fn done(&self, run: &Run, action: Option<Action>) {
-        self.leader
-            .iter()
-            .for_each(|leader| leader.in_place.store(true, Ordering::Relaxed));
+        if let Some(leader) = &self.leader {
+            leader.outcome.get_or_init(|| action);
+        }
         run.done(action, &self.place, &self.entry.name);
     }
 }
@@ -117,7 +117,7 @@ impl<'a> Window<'a> {
                     let leader = Leader {
                         place: job.place.clone(),
                         name: job.entry.name.clone(),
-                        in_place: AtomicBool::new(false),
+                        outcome: OnceLock::new(),
                     };
                     job.leader = Some(slot.insert(Arc::new(leader)).clone());
                 }
@@ -162,9 +162,9 @@ impl<'a> Window<'a> {
         for (job, leader) in std::mem::take(&mut self.followers) {
             run.repo.monitor().proceed()?;
             let linked = leader
-                .in_place
-                .load(Ordering::Relaxed)
-                .then(|| link(run, &job, &mut cursor, &leader, &mut leader_cursor));
+                .outcome
+                .get()
+                .map(|_| link(run, &job, &mut cursor, &leader, &mut leader_cursor));
             match linked {
                 Some(Ok(action)) => {
                     run.repo.monitor().advance(job.entry.bytes());
@@ -241,6 +241,8 @@ fn link(
     let original = from
         .as_ref()
         .ok()
+        // In a dry run, a leader that would be replaced is still the old file.
+        .filter(|_| leader.outcome.get() != Some(&Some(Action::Written)))
         .and_then(|from| from.stat(&leader.name).ok());
     if job
         .found

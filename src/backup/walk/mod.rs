@@ -1,31 +1,27 @@
 //! Walking the sources beside the last snapshot, and deciding what has to be read.
 
+mod files;
+
+use std::collections::HashMap;
 use std::io::{self, Read};
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use self::files::Linked;
 use super::Pass;
 use super::assemble::change;
-use super::feed::{Event, Feed, Task, Unread};
-use super::read::{SMALL_FILE_BYTES, Stop, missed};
+use super::feed::{Event, Feed};
+use super::read::missed;
 use super::sources::{Branch, Source};
 use crate::base::error::{Error, Result};
 use crate::base::monitor::Warning;
 use crate::base::text::{bytes_path, path_bytes, show_path};
 use crate::base::time::Time;
-use crate::chunker::{Segments, Supply};
-use crate::fs::{Extents, Handle, Names, Node, Rules, Span, Stat};
+use crate::fs::{FileId, Handle, Names, Node, Rules, Stat};
 use crate::snapshot::{
-    Body, Content, Coverage, Entry, EntryKind, FileStamp, Listing, MAX_FOLDER_DEPTH,
-    MAX_NAME_BYTES, Meta, Previous,
+    Body, Coverage, Entry, EntryKind, Listing, MAX_FOLDER_DEPTH, MAX_NAME_BYTES,
 };
-
-/// A change in the same tick of the file system's clock as a read would leave no trace. So a stamp
-/// is trusted only if it is this much older than the start of the backup that took it.
-const TICK_SECONDS: i64 = 1;
-/// The same, on file systems that count whole seconds, or pairs of them.
-const COARSE_TICK_SECONDS: i64 = 3;
 
 /// The source that is being walked.
 #[derive(Clone, Default)]
@@ -33,6 +29,8 @@ struct Origin {
     real: PathBuf,
     /// The length of its recorded path.
     length: usize,
+    /// The same for the outermost source around it, from which patterns are anchored.
+    anchor: Option<usize>,
 }
 
 /// An entry of an open folder.
@@ -53,6 +51,9 @@ struct Walker<'a> {
     path: Vec<u8>,
     depth: usize,
     origin: Origin,
+    /// The folder of the last source. A list of files names many in a row in the same one.
+    located: Option<(PathBuf, Arc<Handle>)>,
+    linked: HashMap<FileId, Linked>,
     warned_of_parent: bool,
 }
 
@@ -67,6 +68,8 @@ pub(super) fn walk(pass: &Pass, feed: Feed, stream: Option<&mut (dyn Read + Send
         path: Vec::new(),
         depth: 0,
         origin: Origin::default(),
+        located: None,
+        linked: HashMap::new(),
         warned_of_parent: false,
     };
     walker.branch(
@@ -136,13 +139,12 @@ impl<'a> Walker<'a> {
             None => self.ancestor(name, branch, previous),
             Some(Source::Stream) => self.stream(name, previous),
             Some(Source::Disk(real)) => {
-                let outer = std::mem::replace(
-                    &mut self.origin,
-                    Origin {
-                        real: real.clone(),
-                        length: self.path.len(),
-                    },
-                );
+                let origin = Origin {
+                    real: real.clone(),
+                    length: self.path.len(),
+                    anchor: self.origin.anchor.or(Some(self.path.len())),
+                };
+                let outer = std::mem::replace(&mut self.origin, origin);
                 self.source(name, real, branch, previous)?;
                 self.origin = outer;
                 Ok(())
@@ -176,6 +178,15 @@ impl<'a> Walker<'a> {
         })
     }
 
+    fn locate(&mut self, path: &Path) -> io::Result<Arc<Handle>> {
+        if let Some((_, folder)) = self.located.as_ref().filter(|(last, _)| last == path) {
+            return Ok(folder.clone());
+        }
+        let folder = Arc::new(Handle::locate_resolved(path)?);
+        self.located = Some((path.to_owned(), folder.clone()));
+        Ok(folder)
+    }
+
     fn source(
         &mut self,
         name: &[u8],
@@ -186,8 +197,9 @@ impl<'a> Walker<'a> {
         let disk_name = real
             .file_name()
             .map_or(&b"."[..], |name| path_bytes(name.as_ref()));
-        let located = Handle::locate(real.parent().unwrap_or(real))
-            .and_then(|folder| Ok((folder.stat(disk_name)?, Arc::new(folder))));
+        let located = self
+            .locate(real.parent().unwrap_or(real))
+            .and_then(|folder| Ok((folder.stat(disk_name)?, folder)));
         match located {
             Ok((stat, _)) if name.is_empty() && !stat.is_folder() => Err(Error::Refused(
                 "only a folder can be recorded as /; give --as a file's path".into(),
@@ -268,8 +280,12 @@ impl<'a> Walker<'a> {
                     let previous = self.previous(&mut listing, name)?;
                     self.below(name, |walker| walker.branch(name, child, previous))?;
                 }
+                // Its ACLs can be read from outside. If even that fails, it is partial as it is.
+                let xattrs = Node::Named(found.folder, found.disk_name).xattrs();
                 (
-                    self.pass.owners.meta(&found.stat, Vec::new()),
+                    self.pass
+                        .owners
+                        .meta(&found.stat, xattrs.unwrap_or_default()),
                     Coverage::Partial,
                 )
             }
@@ -285,10 +301,15 @@ impl<'a> Walker<'a> {
         let was_full = previous.is_some_and(|entry| {
             entry.bytes() > 0 || entry.folder().is_some_and(|folder| folder.files > 0)
         });
-        if was_full
-            && !self.pass.options.allow_empty
-            && self.pass.parent.is_some_and(|parent| parent.same_series)
-        {
+        // A disk that is not mounted can itself change the set of paths, and so the series.
+        let was_source = |parent: &super::Parent| {
+            parent.same_series
+                || parent
+                    .snapshot
+                    .paths()
+                    .any(|path| path_bytes(path) == self.path)
+        };
+        if was_full && !self.pass.options.allow_empty && self.pass.parent.is_some_and(was_source) {
             let path = show_path(path);
             return Err(Error::Refused(format!(
                 "{path} is empty, but was not last time; check that its disk is mounted, or use --allow-empty"
@@ -329,9 +350,11 @@ impl<'a> Walker<'a> {
                 let named = branch.is_some_and(|branch| branch.source.is_some());
                 let excluded = !named
                     && (cache_tag.is_some_and(|tag| tag != name)
-                        || walker
-                            .rules
-                            .excludes(&walker.path, walker.origin.length, is_folder));
+                        || walker.rules.excludes(
+                            &walker.path,
+                            walker.origin.anchor.unwrap_or(0),
+                            is_folder,
+                        ));
                 match (stat, branch) {
                     (_, Some(branch)) if excluded => walker.ancestor(name, branch, previous),
                     _ if excluded => Ok(()),
@@ -389,140 +412,5 @@ impl<'a> Walker<'a> {
             }
             Err(cause) => self.miss(&cause),
         }
-    }
-
-    /// Whether a file is surely as the last snapshot has it, and all its chunks are still there.
-    fn is_untouched(&mut self, stat: &Stat, previous: &Entry) -> Result<bool> {
-        let (Some(parent), Body::File { content, stamp }) = (self.pass.parent, &previous.body)
-        else {
-            return Ok(false);
-        };
-        let tick = if stat.changed.nanos() == 0 {
-            COARSE_TICK_SECONDS
-        } else {
-            TICK_SECONDS
-        };
-        let same = (content.bytes, previous.meta.modified, *stamp)
-            == (stat.bytes, stat.modified, stat.stamp());
-        if self.pass.options.force
-            || !same
-            || stat.changed.plus_seconds(tick) > parent.snapshot.started
-        {
-            return Ok(false);
-        }
-        let mut present = true;
-        let mut look = |class, chunk: crate::repo::ChunkRef| {
-            present = present && self.pass.session.rely_on(class, &chunk.id)?;
-            Ok(())
-        };
-        let looked = if self.pass.parent_is_whole {
-            Ok(())
-        } else {
-            previous.each_chunk(self.pass.repo, &mut look)
-        };
-        Ok(self.forgive(looked)?.is_some() && present)
-    }
-
-    fn file(
-        &mut self,
-        Found {
-            folder,
-            disk_name,
-            name,
-            stat,
-            previous,
-        }: Found,
-    ) -> Result<()> {
-        if let Some(previous) = &previous
-            && self.is_untouched(&stat, previous)?
-        {
-            let meta = self.pass.owners.meta(&stat, previous.meta.xattrs.clone());
-            let entry = Entry {
-                link: stat.link_group(),
-                ..Entry::new(name.to_vec(), meta, previous.body.clone())
-            };
-            return self.finished(entry, Some(previous));
-        }
-        let unread = Unread {
-            folder: folder.clone(),
-            disk_name: disk_name.to_vec(),
-            name: name.to_vec(),
-            path: self.real_path(),
-            stat,
-            previous,
-        };
-        if stat.bytes <= SMALL_FILE_BYTES && !stat.may_have_holes() {
-            return self.feed.task(Task::Read(unread));
-        }
-        let end = unread.read(self.pass, |unread, file, stat| {
-            let mut previous = self.begin(unread.previous_content())?;
-            for extent in Extents::new(file, stat, 0..stat.bytes) {
-                if extent.hole_bytes > 0 {
-                    self.feed.event(Event::Hole(extent.hole_bytes))?;
-                }
-                self.cut(extent.data.start, Span(file, extent.data), &mut previous)?;
-            }
-            Ok(())
-        })?;
-        self.feed.event(end)
-    }
-
-    fn begin(&mut self, previous: Option<&Content>) -> Result<Previous<'a>> {
-        self.feed.event(Event::Begin(previous.cloned()))?;
-        Ok(Previous::new(self.pass.repo, previous))
-    }
-
-    /// Cuts data that begins at `offset` of its file into segments for the workers. Gives its end.
-    fn cut(
-        &mut self,
-        mut offset: u64,
-        data: impl Supply,
-        previous: &mut Previous,
-    ) -> Result<u64, Stop> {
-        let mut segments = Segments::new(&self.pass.repo.chunker, data);
-        loop {
-            let buffer = self.feed.buffer();
-            let start = buffer.len();
-            let lengths = segments.next(buffer)?;
-            if lengths.is_empty() {
-                return Ok(offset);
-            }
-            let earlier = previous.around(offset)?;
-            offset += lengths.iter().sum::<usize>() as u64;
-            self.feed.task(Task::Prepare {
-                start,
-                lengths,
-                earlier,
-            })?;
-        }
-    }
-
-    fn stream(&mut self, name: &[u8], previous: Option<Entry>) -> Result<()> {
-        let path = bytes_path(&self.path).to_owned();
-        let mut earlier = self.begin(previous.as_ref().and_then(Entry::content))?;
-        let stream = self.stream.take();
-        match stream.map_or(Ok(0), |stream| self.cut(0, stream, &mut earlier)) {
-            Ok(0) => self.refuse_emptied(previous.as_ref(), &path)?,
-            Ok(_) | Err(Stop::Grown) => {}
-            Err(Stop::File(cause)) => return Err(Error::on("back up", &path)(cause)),
-            Err(Stop::Run(error)) => return Err(error),
-        }
-        let meta: Meta = self
-            .pass
-            .owners
-            .invented(0o600, self.pass.options.time.unwrap_or_else(Time::now));
-        let entry = Entry::new(
-            name.to_vec(),
-            meta,
-            Body::File {
-                content: Content::default(),
-                stamp: FileStamp::default(),
-            },
-        );
-        self.feed.event(Event::End {
-            entry,
-            path,
-            previous,
-        })
     }
 }

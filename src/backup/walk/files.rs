@@ -1,0 +1,195 @@
+//! The walk's dealings with regular files and streams: which need reading, and cutting large ones.
+
+use std::sync::{Arc, OnceLock};
+
+use super::{Found, Walker};
+use crate::backup::feed::{Event, Task, Unread};
+use crate::backup::read::{SMALL_FILE_BYTES, Stop};
+use crate::base::error::{Error, Result};
+use crate::base::text::bytes_path;
+use crate::base::time::Time;
+use crate::chunker::{Segments, Supply};
+use crate::fs::{Extents, Span, Stat};
+use crate::snapshot::{Body, Content, Entry, FileStamp, Meta, Previous};
+
+/// A change in the same tick of the file system's clock as a read would leave no trace. So a stamp
+/// is trusted only if it is this much older than the start of the backup that took it.
+const TICK_SECONDS: i64 = 1;
+/// The same, on file systems that count whole seconds, or pairs of them.
+const COARSE_TICK_SECONDS: i64 = 3;
+/// This many large files may wait for their other names. Any more are read again under each.
+const MOST_LINKED: usize = 32 << 10;
+
+/// A large file that has been read, and has other names.
+pub(super) struct Linked {
+    stat: Stat,
+    names_left: u64,
+    entry: Arc<OnceLock<Entry>>,
+}
+
+impl<'a> Walker<'a> {
+    /// Whether a file is surely as the last snapshot has it, and all its chunks are still there.
+    fn is_untouched(&mut self, stat: &Stat, previous: &Entry) -> Result<bool> {
+        let (Some(parent), Body::File { content, stamp }) = (self.pass.parent, &previous.body)
+        else {
+            return Ok(false);
+        };
+        let tick = if stat.changed.nanos() == 0 {
+            COARSE_TICK_SECONDS
+        } else {
+            TICK_SECONDS
+        };
+        let same = (content.bytes, previous.meta.modified, *stamp)
+            == (stat.bytes, stat.modified, stat.stamp());
+        if self.pass.options.force
+            || !same
+            || stat.changed.plus_seconds(tick) > parent.snapshot.started
+        {
+            return Ok(false);
+        }
+        let mut present = true;
+        let mut look = |class, chunk: crate::repo::ChunkRef| {
+            present = present && self.pass.session.rely_on(class, &chunk.id)?;
+            Ok(())
+        };
+        let looked = if self.pass.parent_is_whole {
+            Ok(())
+        } else {
+            previous.each_chunk(self.pass.repo, &mut look)
+        };
+        Ok(self.forgive(looked)?.is_some() && present)
+    }
+
+    pub(super) fn file(
+        &mut self,
+        Found {
+            folder,
+            disk_name,
+            name,
+            stat,
+            previous,
+        }: Found,
+    ) -> Result<()> {
+        if let Some(previous) = &previous
+            && self.is_untouched(&stat, previous)?
+        {
+            let meta = self.pass.owners.meta(&stat, previous.meta.xattrs.clone());
+            let entry = Entry {
+                link: stat.link_group(),
+                ..Entry::new(name.to_vec(), meta, previous.body.clone())
+            };
+            return self.finished(entry, Some(previous));
+        }
+        let unread = Unread {
+            folder: folder.clone(),
+            disk_name: disk_name.to_vec(),
+            name: name.to_vec(),
+            path: self.real_path(),
+            stat,
+            previous,
+        };
+        if stat.bytes <= SMALL_FILE_BYTES && !stat.may_have_holes() {
+            return self.feed.task(Task::Read(unread));
+        }
+        if let Some(original) = self.read_already(&stat) {
+            return self.feed.event(Event::Link(unread, original));
+        }
+        let mut end = unread.read(self.pass, |unread, file, stat| {
+            let mut previous = self.begin(unread.previous_content())?;
+            for extent in Extents::new(file, stat, 0..stat.bytes) {
+                if extent.hole_bytes > 0 {
+                    self.feed.event(Event::Hole(extent.hole_bytes))?;
+                }
+                self.cut(extent.data.start, Span(file, extent.data), &mut previous)?;
+            }
+            Ok(())
+        })?;
+        if let Event::End { entry, shared, .. } = &mut end
+            && matches!(entry.body, Body::File { stamp, .. } if stamp == stat.stamp())
+            && stat.links > 1
+            && self.linked.len() < MOST_LINKED
+        {
+            let linked = Linked {
+                stat,
+                names_left: stat.links - 1,
+                entry: shared.insert(Arc::default()).clone(),
+            };
+            self.linked.insert(stat.id, linked);
+        }
+        self.feed.event(end)
+    }
+
+    /// The entry of this very version of a file, if it was read under another name.
+    fn read_already(&mut self, stat: &Stat) -> Option<Arc<OnceLock<Entry>>> {
+        let mut linked = self
+            .linked
+            .remove(&stat.id)
+            .filter(|linked| linked.stat.same_version(stat))?;
+        let entry = linked.entry.clone();
+        linked.names_left -= 1;
+        if linked.names_left > 0 {
+            self.linked.insert(stat.id, linked);
+        }
+        Some(entry)
+    }
+
+    fn begin(&mut self, previous: Option<&Content>) -> Result<Previous<'a>> {
+        self.feed.event(Event::Begin(previous.cloned()))?;
+        Ok(Previous::new(self.pass.repo, previous))
+    }
+
+    /// Cuts data that begins at `offset` of its file into segments for the workers. Gives its end.
+    fn cut(
+        &mut self,
+        mut offset: u64,
+        data: impl Supply,
+        previous: &mut Previous,
+    ) -> Result<u64, Stop> {
+        let mut segments = Segments::new(&self.pass.repo.chunker, data);
+        loop {
+            let buffer = self.feed.buffer();
+            let start = buffer.len();
+            let lengths = segments.next(buffer)?;
+            if lengths.is_empty() {
+                return Ok(offset);
+            }
+            let earlier = previous.around(offset)?;
+            offset += lengths.iter().sum::<usize>() as u64;
+            self.feed.task(Task::Prepare {
+                start,
+                lengths,
+                earlier,
+            })?;
+        }
+    }
+
+    pub(super) fn stream(&mut self, name: &[u8], previous: Option<Entry>) -> Result<()> {
+        let path = bytes_path(&self.path).to_owned();
+        let mut earlier = self.begin(previous.as_ref().and_then(Entry::content))?;
+        let stream = self.stream.take();
+        match stream.map_or(Ok(0), |stream| self.cut(0, stream, &mut earlier)) {
+            Ok(0) => self.refuse_emptied(previous.as_ref(), &path)?,
+            Ok(_) | Err(Stop::Grown) => {}
+            Err(Stop::File(cause)) => return Err(Error::on("back up", &path)(cause)),
+            Err(Stop::Run(error)) => return Err(error),
+        }
+        let meta: Meta = self
+            .pass
+            .owners
+            .invented(0o600, self.pass.options.time.unwrap_or_else(Time::now));
+        let entry = Entry::new(
+            name.to_vec(),
+            meta,
+            Body::File {
+                content: Content::default(),
+                stamp: FileStamp::default(),
+            },
+        );
+        self.feed.event(Event::End {
+            entry,
+            path,
+            previous,
+            shared: None,
+        })
+    }
+}

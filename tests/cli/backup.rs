@@ -1,1 +1,0 @@
-//! Choosing and reading what to back up.

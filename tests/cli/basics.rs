@@ -1,1 +1,0 @@
-//! Repositories, keys, listing and errors.

@@ -1,1 +1,0 @@
-//! Restoring over what is already there.
