@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use rustix::fs::{self as sys, AtFlags, Mode, OFlags};
+use rustix::process::{Pid, getpid, test_kill_process};
 
 use super::{Handle, Node};
 use crate::base::id::from_hex;
@@ -22,12 +23,20 @@ pub(crate) struct Draft {
 }
 
 impl Draft {
-    /// Whether a name is that of a draft, which a killed run may have left.
+    /// Whether a name is that of a draft, which a killed run has left.
     pub(crate) fn is_leftover(name: &[u8]) -> bool {
         let middle = str::from_utf8(name)
             .ok()
             .and_then(|name| name.strip_prefix(PREFIX)?.strip_suffix(SUFFIX));
-        middle.and_then(from_hex::<12>).is_some()
+        middle
+            .and_then(from_hex::<12>)
+            .is_some_and(|[a, b, c, d, ..]| {
+                // Another restore may be at work in the same folder.
+                let maker = Pid::from_raw(i32::from_be_bytes([a, b, c, d]).max(0));
+                maker.is_none_or(|maker| {
+                    maker == getpid() || test_kill_process(maker) == Err(rustix::io::Errno::SRCH)
+                })
+            })
     }
 
     fn make<T>(
