@@ -1,1 +1,240 @@
-//! Edited chunks as deltas.
+//! An edit costs about its own size.
+
+use std::fs;
+use std::path::PathBuf;
+
+use crate::basics::kit::{numbers, set_mtime, snapshots};
+use crate::support::data::noise;
+use crate::support::sandbox::Sandbox;
+
+/// With no parity, whose floor of some kilobytes a pack would hide what is measured.
+fn lean() -> Sandbox {
+    let sandbox = Sandbox::bare();
+    sandbox.ok(["init", "--no-encryption", "--parity", "0"]);
+    sandbox
+}
+
+#[track_caller]
+fn cost(sandbox: &Sandbox, flags: &[&str]) -> u64 {
+    let before = sandbox.stored_bytes();
+    sandbox.backup(flags);
+    sandbox.stored_bytes() - before
+}
+
+/// Changes a byte in every chunk.
+fn sprinkle(content: &[u8], round: usize) -> Vec<u8> {
+    let mut edited = content.to_vec();
+    edited
+        .iter_mut()
+        .skip(round * 101)
+        .step_by(15_000)
+        .for_each(|byte| *byte ^= 0x55);
+    edited
+}
+
+#[test]
+fn overwrites_insertions_removals_and_appends_cost_little() {
+    for sandbox in [lean(), Sandbox::encrypted()] {
+        let first = noise(1, 2_000_000);
+        sandbox.write("file", &first);
+        sandbox.backup(&[]);
+        let inserted = first
+            .chunks(50_000)
+            .collect::<Vec<_>>()
+            .join(&b"inserted"[..]);
+        let removed: Vec<u8> = first
+            .chunks(50_000)
+            .flat_map(|part| &part[9..])
+            .copied()
+            .collect();
+        for edited in [
+            sprinkle(&first, 0),
+            inserted,
+            removed,
+            [&first[..], b"more"].concat(),
+        ] {
+            sandbox.write("file", &edited);
+            let cost = cost(&sandbox, &[]);
+            assert!(cost < 30_000, "{cost}");
+        }
+        fs::remove_dir_all(sandbox.cache()).unwrap();
+        sandbox.assert_restores();
+    }
+}
+
+#[test]
+fn a_file_that_is_renamed_and_edited_is_found_by_its_content() {
+    let sandbox = lean();
+    let first = noise(1, 3_000_000);
+    let old = sandbox.write("old", &first);
+    sandbox.backup(&[]);
+    fs::remove_file(old).unwrap();
+    fs::remove_dir_all(sandbox.cache()).unwrap();
+    sandbox.write("elsewhere/new", sprinkle(&first, 0));
+    let cost = cost(&sandbox, &[]);
+    assert!(cost < 300_000, "{cost}");
+    sandbox.assert_restores();
+}
+
+#[test]
+fn small_files_are_stored_against_their_last_versions() {
+    let sandbox = lean();
+    for round in 0..2 {
+        for number in 0..100 {
+            sandbox.write(number.to_string(), sprinkle(&noise(number, 3000), round));
+        }
+        let cost = cost(&sandbox, &[]);
+        assert_eq!(cost < 30_000, round == 1, "{cost}");
+    }
+    sandbox.assert_restores();
+}
+
+#[test]
+fn a_rename_or_touch_in_a_large_folder_costs_kilobytes() {
+    let sandbox = lean();
+    for number in 0..3000u64 {
+        sandbox.write(format!("a/b/{number}"), number.to_le_bytes());
+    }
+    assert!(cost(&sandbox, &[]) > 150_000);
+    let at = |name| sandbox.source.join(name);
+    fs::rename(at("a/b/1500"), at("a/b/999x")).unwrap();
+    let renamed = cost(&sandbox, &[]);
+    set_mtime(at("a/b/2000"), 1, 0);
+    let touched = cost(&sandbox, &[]);
+    fs::rename(at("a/b"), at("a/c")).unwrap();
+    let moved = cost(&sandbox, &[]);
+    assert!(
+        renamed.max(touched).max(moved) < 5000,
+        "{renamed}, {touched}, {moved}"
+    );
+    sandbox.assert_restores();
+}
+
+#[test]
+fn every_one_of_many_generations_restores_from_a_few_packs() {
+    let sandbox = lean();
+    let mut versions = vec![noise(1, 12_000)];
+    let mut packs: Vec<PathBuf> = Vec::new();
+    for round in 0..20 {
+        versions.push(sprinkle(&versions[round], round));
+        sandbox.write("file", &versions[round + 1]);
+        sandbox.backup(&[]);
+        let new = sandbox
+            .stored("packs/data-")
+            .into_iter()
+            .find(|pack| !packs.contains(pack));
+        packs.push(new.unwrap());
+    }
+    let total: u64 = packs
+        .iter()
+        .map(|pack| pack.metadata().unwrap().len())
+        .sum();
+    assert!(total < 48_000, "{total}");
+    fs::remove_dir_all(sandbox.cache()).unwrap();
+    for (snapshot, version) in snapshots(&sandbox).iter().zip(&versions[1..]) {
+        assert!(
+            sandbox
+                .ok([
+                    "cat",
+                    &sandbox.spot(snapshot["id"].as_str().unwrap(), "file")
+                ])
+                .stdout
+                == *version
+        );
+    }
+    // The file is one chunk, and each pack holds one version, so this counts the links of its chain.
+    let aside = sandbox.home.join("aside");
+    let needed = packs.iter().filter(|pack| {
+        fs::rename(pack, &aside).unwrap();
+        let status = sandbox.run(["cat", &sandbox.spot("latest", "file")]).status;
+        fs::rename(&aside, pack).unwrap();
+        status != Some(0)
+    });
+    assert!((1..=4).contains(&needed.count()));
+}
+
+#[test]
+fn no_delta_stores_whole_chunks_that_need_nothing_older() {
+    let sandbox = lean();
+    let first = noise(1, 500_000);
+    sandbox.write("file", &first);
+    sandbox.backup(&[]);
+    let old = sandbox.stored("packs/");
+    sandbox.write("file", sprinkle(&first, 0));
+    assert!(numbers(&sandbox.backup(&["--dry-run"]), ["saved_by_deltas"]) > [490_000]);
+    let [saved, stored] = numbers(
+        &sandbox.backup(&["--no-delta"]),
+        ["saved_by_deltas", "bytes_stored"],
+    );
+    assert!(saved == 0 && stored > 480_000);
+    old.iter().for_each(|pack| fs::remove_file(pack).unwrap());
+    sandbox.assert_restores();
+}
+
+#[test]
+fn a_base_that_cannot_be_read_means_a_whole_chunk_and_a_warning() {
+    let sandbox = lean();
+    let first = noise(1, 12_000);
+    sandbox.write("file", &first);
+    sandbox.backup(&[]);
+    let pack = &sandbox.stored("packs/data-")[0];
+    let mut bytes = fs::read(pack).unwrap();
+    bytes[6000] ^= 1;
+    fs::remove_file(pack).unwrap();
+    fs::write(pack, bytes).unwrap();
+    sandbox.write("file", sprinkle(&first, 0));
+    sandbox.ok(["backup", "source"]).says("warning");
+    sandbox.assert_restores();
+}
+
+#[test]
+fn two_machines_that_store_a_against_b_and_b_against_a_make_no_cycle() {
+    let (here, there) = (lean(), Sandbox::bare());
+    assert!(
+        here.program("cp")
+            .arg("-a")
+            .args([&here.repo, &there.repo])
+            .status()
+            .unwrap()
+            .success()
+    );
+    let a = noise(1, 12_000);
+    let b = sprinkle(&a, 0);
+    let mut whole = Vec::new();
+    for (machine, first, second) in [(&here, &a, &b), (&there, &b, &a)] {
+        machine.write("file", first);
+        machine.backup(&[]);
+        whole.push(
+            here.repo
+                .join("packs")
+                .join(machine.stored("packs/data-")[0].file_name().unwrap()),
+        );
+        machine.write("file", second);
+        assert!(numbers(&machine.backup(&[]), ["saved_by_deltas"]) > [11_000]);
+    }
+    for file in [there.stored("packs/"), there.stored("snapshots/")].concat() {
+        fs::copy(
+            &file,
+            here.repo.join(file.strip_prefix(&there.repo).unwrap()),
+        )
+        .unwrap();
+    }
+    let listed = snapshots(&here);
+    let cat = |at: usize| {
+        let machine = [&here, &there][at / 2];
+        here.run([
+            "cat",
+            &machine.spot(listed[at]["id"].as_str().unwrap(), "file"),
+        ])
+    };
+    // Either whole copy is enough for all four; with neither, the two deltas must not chase each other.
+    for pack in whole {
+        for (at, version) in [&a, &b, &b, &a].into_iter().enumerate() {
+            assert!(cat(at).exits(0).stdout == *version);
+        }
+        fs::remove_file(pack).unwrap();
+    }
+    (0..4).for_each(|at| assert!(cat(at).exits(4).stdout.is_empty()));
+    here.backup(&[]);
+    here.assert_restores();
+}
