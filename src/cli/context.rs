@@ -4,7 +4,6 @@ use std::ffi::OsString;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
@@ -96,12 +95,16 @@ impl Context {
         let wanted = [SIGINT, SIGTERM, SIGXFSZ]
             .into_iter()
             .chain(std::io::IsTerminal::is_terminal(&std::io::stdout()).then_some(SIGHUP));
-        let mut signals = signal_hook::iterator::Signals::new(wanted)
+        let mut signals = signal_hook::iterator::Signals::new(wanted.clone())
             .map_err(|cause| Error::io("watch for signals", cause))?;
+        // The handler itself sets the flag, before the end of a pipe that the same Ctrl-C closed is seen.
+        for signal in wanted.filter(|&signal| signal != SIGXFSZ) {
+            signal_hook::flag::register(signal, self.terminal.interrupt.clone())
+                .map_err(|cause| Error::io("watch for signals", cause))?;
+        }
         let terminal = self.terminal.clone();
         std::thread::spawn(move || {
             if signals.forever().any(|signal| signal != SIGXFSZ) {
-                terminal.interrupt.store(true, Ordering::Relaxed);
                 std::thread::sleep(GRACE);
                 std::process::exit(
                     Status::conclude(Err(Error::Interrupted.into()), &terminal) as i32

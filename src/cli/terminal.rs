@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::io::{IsTerminal, Write};
 use std::path::Path;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
@@ -21,7 +22,7 @@ pub(super) struct Terminal {
     lists_items: AtomicBool,
     lost_snapshot: AtomicBool,
     hushes_damage: AtomicBool,
-    pub(super) interrupt: AtomicBool,
+    pub(super) interrupt: Arc<AtomicBool>,
 }
 
 impl Terminal {
@@ -33,7 +34,7 @@ impl Terminal {
             lists_items: AtomicBool::new(verbose),
             lost_snapshot: AtomicBool::new(false),
             hushes_damage: AtomicBool::new(false),
-            interrupt: AtomicBool::new(false),
+            interrupt: Arc::default(),
         }
     }
 
