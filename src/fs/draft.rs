@@ -115,6 +115,26 @@ impl Draft {
         self.name.clear();
         Ok(())
     }
+
+    /// Gives it a name that was free. Where case is folded, another file may answer to it by now.
+    pub(crate) fn publish_new(mut self, name: &[u8]) -> io::Result<()> {
+        #[cfg(any(target_os = "linux", target_vendor = "apple"))]
+        if sys::renameat_with(
+            &self.folder,
+            &self.name[..],
+            &self.folder,
+            name,
+            sys::RenameFlags::NOREPLACE,
+        )
+        .is_ok()
+        {
+            self.name.clear();
+            return Ok(());
+        }
+        // Not every file system has that call.
+        self.folder.require_free(name)?;
+        self.publish(name)
+    }
 }
 
 impl Drop for Draft {

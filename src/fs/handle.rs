@@ -139,6 +139,17 @@ impl Handle {
         Ok(sys::statat(self, name, AtFlags::SYMLINK_NOFOLLOW)?.into())
     }
 
+    /// Fails if something answers to a name that the folder's listing lacked.
+    pub(crate) fn require_free(&self, name: &[u8]) -> io::Result<()> {
+        match self.stat(name) {
+            Ok(_) => Err(io::Error::other(
+                "another file has just taken its name, or this file system takes two names for one; restore it elsewhere",
+            )),
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(()),
+            Err(cause) => Err(cause),
+        }
+    }
+
     pub(crate) fn link_target(&self, name: &[u8]) -> io::Result<Vec<u8>> {
         Ok(sys::readlinkat(self, name, Vec::new())?.into_bytes())
     }

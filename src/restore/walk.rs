@@ -170,12 +170,19 @@ impl Walker<'_> {
             handle: Some(folder),
             names,
             matched,
+            may_delete,
             ..
         }) = &mut self.levels[level].state
         else {
             return Ok(None);
         };
         let Some(at) = names.position(name) else {
+            // Where case is folded, what looks like a stranger may be this very file.
+            if *may_delete && names.len() > 0 {
+                folder
+                    .require_free(name)
+                    .inspect_err(|_| *may_delete = false)?;
+            }
             return Ok(None);
         };
         matched[at] = true;

@@ -42,6 +42,14 @@ pub(super) struct Job {
 }
 
 impl Job {
+    /// Puts a draft in place, over nothing but the file that was found there.
+    pub(super) fn publish(&self, draft: Draft) -> io::Result<()> {
+        match self.found {
+            Some(_) => draft.publish(&self.entry.name),
+            None => draft.publish_new(&self.entry.name),
+        }
+    }
+
     /// Counts it as done. With no action, it was right already.
     pub(super) fn done(&self, run: &Run, action: Option<Action>) {
         if let Some(leader) = &self.leader {
@@ -253,8 +261,11 @@ fn link(
         return Ok(None);
     }
     if !run.options.dry_run {
-        Draft::hard_link(&cursor.open(&job.place)?, &*from?, &leader.name)?
-            .publish(&job.entry.name)?;
+        job.publish(Draft::hard_link(
+            &cursor.open(&job.place)?,
+            &*from?,
+            &leader.name,
+        )?)?;
     }
     Ok(Some(Action::Written))
 }

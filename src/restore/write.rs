@@ -280,13 +280,13 @@ impl Output {
                 }
                 run.apply(Node::Open(file.as_fd()), &entry.meta)?;
                 // A network file system sends the last bytes when the file is closed.
-                Arc::into_inner(file).map_or(Ok(()), |file| nix::unistd::close(file))?;
-                draft.publish(&entry.name)
+                Arc::into_inner(file).map_or(Ok(()), nix::unistd::close)?;
+                self.job.publish(draft)
             }
             None => {
                 let draft = Draft::special(&cursor.open(place)?, &entry.body)?;
                 run.apply(draft.node(), &entry.meta)?;
-                draft.publish(&entry.name)
+                self.job.publish(draft)
             }
         };
         if let Err(error) = failure.map_or_else(|| publish().map_err(on_disk), Err) {

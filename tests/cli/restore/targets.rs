@@ -5,7 +5,7 @@ use std::os::unix::fs::symlink;
 
 use super::backed_up;
 use crate::basics::kit::{
-    as_user, chmod, make_fifo, mode, numbers, on_disk, plant, read, set_mtime, shell, stamps,
+    Held, as_user, chmod, make_fifo, mode, numbers, on_disk, plant, read, set_mtime, shell, stamps,
 };
 use crate::support::data::noise;
 use crate::support::sandbox::Sandbox;
@@ -304,4 +304,36 @@ fn a_file_that_cannot_be_finished_leaves_the_old_one_whole() {
         (on_disk(&out), read(out.join("large"))),
         ("large small".into(), "large".into())
     );
+}
+
+/// A file system that folds case shows the same: a name that was not listed turns out to be taken.
+#[test]
+fn a_file_that_was_never_compared_is_not_replaced() {
+    let sandbox = Sandbox::new();
+    plant(&sandbox.source, "file folder/inner free");
+    symlink("file", sandbox.source.join("link")).unwrap();
+    fs::hard_link(sandbox.source.join("free"), sandbox.source.join("twin")).unwrap();
+    fs::create_dir(sandbox.source.join("gate")).unwrap();
+    sandbox.backup(&[]);
+    // Held at the top, no name has been looked at yet; held further on, all but the last two have.
+    for (name, trap, taken) in [
+        ("early", "", "file folder link twin"),
+        ("late", "gate", "file link twin"),
+    ] {
+        let out = sandbox.home.join(name);
+        Held::lay_trap(&out.join(trap));
+        let held = Held::start(sandbox.command([
+            "restore",
+            &sandbox.spot("latest", ""),
+            "--to",
+            name,
+            "--delete",
+        ]));
+        taken
+            .split(' ')
+            .for_each(|name| fs::write(out.join(name), "mine").unwrap());
+        held.finish().exits(3).says("taken its name");
+        assert!(taken.split(' ').all(|name| read(out.join(name)) == "mine"));
+        assert_eq!(read(out.join("free")), "free");
+    }
 }
