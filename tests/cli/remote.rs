@@ -1,6 +1,9 @@
 //! Repositories on S3 and SFTP, against servers on loopback.
 
+use std::fs;
+use std::path::PathBuf;
 use std::process::Command;
+use std::thread;
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
@@ -38,6 +41,22 @@ impl Remote {
             Server::S3(_) => format!("s3://{}/repo", S3Server::BUCKET),
             Server::Sftp(_) => "sftp://localhost/~/repo".into(),
         }
+    }
+
+    /// The files of an area, as the server keeps them.
+    fn files(&self, area: &str) -> Vec<PathBuf> {
+        let root = match &self.server {
+            Server::S3(server) => server.bucket_folder(),
+            Server::Sftp(server) => server.home(),
+        };
+        tree::files(&root.join("repo").join(area))
+    }
+
+    fn stored_bytes(&self) -> u64 {
+        self.files("packs")
+            .iter()
+            .map(|file| file.metadata().unwrap().len())
+            .sum()
     }
 
     /// A machine with a home, cache and source of its own.
@@ -136,6 +155,9 @@ on_both!(
     failed_and_cut_requests_change_nothing,
     a_second_listing_reads_no_file,
     rate_limits_hold_transfers_back,
+    forget_and_prune_free_space,
+    a_client_that_cannot_delete_backs_up_and_destroys_nothing,
+    eight_clients_back_up_while_a_ninth_prunes,
 );
 
 fn a_new_machine_needs_only_the_location_credentials_and_password(remote: &Remote) {
@@ -232,6 +254,100 @@ fn rate_limits_hold_transfers_back(remote: &Remote) {
         assert!(began.elapsed() > Duration::from_secs(1), "{args:?}");
     }
     tree::assert_same(&client.sandbox.source, &client.sandbox.home.join("again"));
+}
+
+fn forget_and_prune_free_space(remote: &Remote) {
+    let client = remote.founder(None);
+    client.backup();
+    client.sandbox.write("large.bin", noise(3, 100_000));
+    let kept = client.backup();
+    client.ok(&["check", "--read-data"]);
+    let before = remote.stored_bytes();
+    client.ok(&["forget", "--keep-last", "1"]);
+    client.ok(&["prune"]);
+    assert!(remote.stored_bytes() < before - 500_000);
+    assert_eq!(client.ids(), [&kept[..]]);
+    client.assert_restores(&kept, &client);
+    client.ok(&["check", "--read-data"]);
+
+    // The cache has a copy of this pack, which must not hide the loss.
+    let mut packs = remote.files("packs").into_iter();
+    let metadata = packs
+        .rfind(|pack| pack.to_str().unwrap().contains("/meta-"))
+        .unwrap();
+    fs::write(
+        &metadata,
+        vec![0; metadata.metadata().unwrap().len() as usize],
+    )
+    .unwrap();
+    client.run(&["check", "--read-data"]).exits(4);
+}
+
+fn a_client_that_cannot_delete_backs_up_and_destroys_nothing(remote: &Remote) {
+    let client = remote.founder(None);
+    remote.control.set(Rules {
+        append_only: true,
+        ..Rules::default()
+    });
+    let first = client.backup();
+    client.sandbox.write("large.bin", noise(3, 100_000));
+    assert_eq!(client.ok(&["backup", "source"]).stderr, "");
+    let vital = || ["config", "packs", "snapshots"].map(|area| remote.files(area));
+    let (before, ids) = (vital(), client.ids());
+    client.run(&["forget", &first]).exits(1);
+    client
+        .run(&["forget", "--keep-last", "1", "--prune"])
+        .exits(1);
+    assert_eq!((vital(), client.ids()), (before, ids));
+    client.ok(&["check", "--read-data"]);
+
+    // A trusted machine does the tidying.
+    remote.control.set(Rules::default());
+    let pending = || {
+        remote
+            .files("marks")
+            .iter()
+            .any(|mark| mark.to_str().unwrap().contains("/pending-"))
+    };
+    assert!(pending());
+    remote.client(None).ok(&["forget", &first, "--prune"]);
+    assert!(!pending());
+    client.assert_restores("latest", &client);
+}
+
+fn eight_clients_back_up_while_a_ninth_prunes(remote: &Remote) {
+    // What the clients share starts out as garbage, so prunes go for the very data that they rely on.
+    let pruner = remote.founder(None);
+    (0..10).for_each(|part| drop(pruner.sandbox.write(part.to_string(), noise(part, 30_000))));
+    pruner.ok(&["forget", &pruner.backup()]);
+    let clients: Vec<Client> = (0..8).map(|_| remote.client(None)).collect();
+    let ids: Vec<[String; 2]> = thread::scope(|scope| {
+        let backups = (0..).zip(&clients).map(|(number, client)| {
+            scope.spawn(move || {
+                for part in [number, number + 1, number + 2, 100 + number] {
+                    client.sandbox.write(part.to_string(), noise(part, 30_000));
+                }
+                [client.backup(), client.backup()]
+            })
+        });
+        let backups: Vec<_> = backups.collect();
+        loop {
+            pruner.ok(&["prune", "--max-unused", "0"]);
+            if backups.iter().all(|backup| backup.is_finished()) {
+                break backups
+                    .into_iter()
+                    .map(|backup| backup.join().unwrap())
+                    .collect();
+            }
+        }
+    });
+    let newcomer = remote.client(None);
+    assert_eq!(newcomer.ids().len(), 16);
+    for (client, [first, second]) in clients.iter().zip(&ids) {
+        newcomer.assert_restores(first, client);
+        client.assert_restores(second, client);
+    }
+    newcomer.ok(&["check", "--read-data"]);
 }
 
 #[test]
