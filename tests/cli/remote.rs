@@ -399,3 +399,30 @@ fn a_refused_ssh_login_is_named() {
         .exits(1)
         .says("Permission denied");
 }
+
+#[test]
+fn a_distant_sftp_server_gets_many_requests_at_once() {
+    let remote = Remote::sftp();
+    let client = remote.founder(None);
+    client.backup();
+    remote.control.set(Rules {
+        delay: Duration::from_millis(30),
+        ..Rules::default()
+    });
+    client.assert_restores("latest", &client);
+    assert!(remote.control.most_in_flight() > 2);
+}
+
+#[test]
+fn an_sftp_repository_is_an_ordinary_folder_on_its_host() {
+    let server = SshStandIn::start();
+    let folder = server.home().join("repo");
+    let remote = Remote {
+        server: Server::Sftp(server),
+        control: Control::default(),
+    };
+    let mut client = remote.founder(None);
+    client.backup();
+    client.sandbox.repo = folder;
+    client.sandbox.assert_restores();
+}
