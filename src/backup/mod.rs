@@ -160,6 +160,17 @@ impl Repository {
         self.back_up(&Sources::stream(name)?, Some(stream), options)
     }
 
+    /// The series that a backup of these paths would join.
+    pub(crate) fn series_of(&self, paths: &[PathBuf], options: &BackupOptions) -> Result<Series> {
+        let host = options.host.clone().unwrap_or_else(host_name);
+        if let Some(label) = options.label.as_deref().filter(|label| !label.is_empty()) {
+            return Ok(Series::new(&host, Some(label), &[]));
+        }
+        let paths: Vec<&Path> = paths.iter().map(PathBuf::as_path).collect();
+        let sources = Sources::on_disk(self, &paths, options)?;
+        Ok(Series::new(&host, None, &sources.paths))
+    }
+
     /// The last snapshot of the series or, to save reading, the host's last one with these paths in it.
     fn parent(&self, series: &Series, paths: &[PathBuf]) -> Result<Option<Parent>> {
         let now = Time::now();
