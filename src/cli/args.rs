@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 
 use clap::ValueEnum;
 
@@ -10,7 +10,7 @@ use crate::base::error::Result;
 use crate::base::lines::Text;
 use crate::base::text::bytes_path;
 use crate::base::time::Time;
-use crate::codec::Level;
+use crate::codec::{E8e9, Level};
 use crate::repo::Repository;
 use crate::snapshot::{Narrowing, Snapshot, parse_time, select};
 
@@ -33,6 +33,40 @@ impl From<LevelArg> for Level {
             LevelArg::Max => Self::Max,
         }
     }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub(super) enum E8e9Arg {
+    Auto,
+    On,
+    Off,
+}
+
+impl From<E8e9Arg> for E8e9 {
+    fn from(when: E8e9Arg) -> Self {
+        match when {
+            E8e9Arg::Auto => Self::Auto,
+            E8e9Arg::On => Self::On,
+            E8e9Arg::Off => Self::Off,
+        }
+    }
+}
+
+/// The home folder with its symlinks resolved, as snapshots record the paths within it.
+pub(super) fn home() -> Option<PathBuf> {
+    let home = std::env::home_dir().filter(|home| home.is_absolute())?;
+    Some(home.canonicalize().unwrap_or(home))
+}
+
+/// Makes a path absolute if it begins with `.`, `..` or `~`, which no shell expands after a colon.
+pub(super) fn anchor(path: &Path) -> PathBuf {
+    let mut names = path.components();
+    let anchored = match names.next() {
+        Some(Component::CurDir | Component::ParentDir) => std::path::absolute(path).ok(),
+        Some(Component::Normal(name)) if name == "~" => home().map(|home| home.join(names)),
+        _ => None,
+    };
+    anchored.unwrap_or_else(|| path.to_owned())
 }
 
 /// The name of a choice, as it is typed.
@@ -83,7 +117,7 @@ pub(super) fn rate(text: &str) -> Result<u64, String> {
         .ok_or_else(|| "give at least 1k bytes a second, as in 500k or 10M".into())
 }
 
-/// `SNAP` or `SNAP:PATH`.
+/// `SNAP`, `SNAP:PATH`, or a path in the latest snapshot that begins with `/`, `.` or `~`.
 #[derive(Clone, Debug)]
 pub(super) struct Spot {
     pub(super) snapshot: String,
@@ -94,6 +128,12 @@ impl From<OsString> for Spot {
     /// A time has colons of its own, so the path begins at the first colon that leaves a whole one.
     fn from(text: OsString) -> Self {
         let bytes = text.as_bytes();
+        if let [b'/' | b'.' | b'~', ..] = bytes {
+            return Self {
+                snapshot: "latest".into(),
+                path: Some(anchor(text.as_ref())),
+            };
+        }
         let is_time =
             |bytes: &[u8]| str::from_utf8(bytes).is_ok_and(|text| parse_time(text).is_some());
         let colons = || (0..bytes.len()).filter(|&at| bytes[at] == b':');
@@ -112,7 +152,7 @@ impl From<OsString> for Spot {
             snapshot: String::from_utf8_lossy(snapshot).into_owned(),
             path: path
                 .filter(|path| !path.is_empty())
-                .map(|path| bytes_path(path).to_owned()),
+                .map(|path| anchor(bytes_path(path))),
         }
     }
 }
@@ -173,6 +213,10 @@ pub(super) struct Excludes {
 }
 
 impl Excludes {
+    pub(super) fn new(patterns: Vec<String>, files: Vec<PathBuf>) -> Self {
+        Self { patterns, files }
+    }
+
     /// The files' patterns come first, so that the flags' have the last word.
     pub(super) fn load(&self) -> Result<Vec<String>> {
         let mut patterns = Vec::new();
@@ -198,6 +242,7 @@ mod tests {
     fn colons_of_times_and_of_paths_are_told_apart() {
         for (text, snapshot, path) in [
             ("latest", "latest", "/"),
+            ("/a:b", "latest", "/a:b"),
             ("latest:/a:b", "latest", "/a:b"),
             ("2025-01-31:/a", "2025-01-31", "/a"),
             ("2025-01-31 18:00", "2025-01-31 18:00", "/"),

@@ -1,39 +1,52 @@
 //! `dedup backup`
 
 use std::ffi::OsString;
-use std::io::{self, Read};
+use std::io::{self, IsTerminal, Read};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::Instant;
 
 use serde_json::json;
 
-use super::args::{self, Excludes, LevelArg};
-use super::context::{self, Context};
+use super::args::{self, E8e9Arg, Excludes, LevelArg};
+use super::context::Context;
 use super::output::{count, size};
+use super::profile::{Settings, Sources, retain};
 use super::status::{Failure, Outcome, Status};
 use crate::backup::{BackupOptions, BackupSummary};
 use crate::base::error::{Error, Result};
 use crate::base::lines::Text;
+use crate::base::monitor::{Monitor, Warning};
 use crate::base::text::{bytes_path, show, show_path};
 use crate::base::time::Time;
-use crate::codec::E8e9;
 use crate::repo::{InitOptions, OpenOptions, Repository};
+use crate::snapshot::SnapshotId;
 
-#[derive(Clone, Copy, clap::ValueEnum)]
-enum E8e9Arg {
-    Auto,
-    On,
-    Off,
-}
+const HELP: &str = "\
+Examples:
+  dedup backup /home --exclude '*.iso' --exclude-caches
+  dedup backup --stdin db.sql -- pg_dumpall
+  dedup backup --profile photos
+
+Profiles:
+  With no PATH, the default profile is run. It is the top of ~/.config/dedup/config.toml:
+    repo = \"/mnt/disk/backups\"
+    password-file = \"~/.config/dedup/password\"
+    paths = [\"~\"]
+    exclude = [\"~/.cache\", \"*.iso\"]
+    keep-daily = 7
+    keep-monthly = 12
+    on-failure = 'notify-send \"Backup failed\" \"$DEDUP_ERROR\"'
+    [profile.photos]
+    paths = [\"/data/photos\"]
+  Keys are spelled as flags are; before, after and on-failure are shell commands.
+  Every command takes its repository and password from the profile.";
 
 /// Make a snapshot of files and folders
 #[derive(clap::Args)]
-#[command(
-    after_help = "Examples:\n  dedup backup /home --exclude '*.iso' --exclude-caches\n  dedup backup --stdin db.sql -- pg_dumpall"
-)]
+#[command(after_help = HELP)]
 pub(super) struct Args {
-    /// What to back up; with --stdin, the command whose output to back up
+    /// What to back up, if not the profile's paths; with --stdin, the command whose output to back up
     #[arg(value_name = "PATH")]
     paths: Vec<OsString>,
     /// Also back up the paths in this file, one on each line; - is standard input
@@ -68,9 +81,9 @@ pub(super) struct Args {
     /// How hard to compress [default: the repository's level]
     #[arg(long, value_name = "LEVEL")]
     compression: Option<LevelArg>,
-    /// When to filter x86 code before compressing it
-    #[arg(long, value_name = "WHEN", default_value = "auto")]
-    e8e9: E8e9Arg,
+    /// When to filter x86 code before compressing it [default: auto]
+    #[arg(long, value_name = "WHEN")]
+    e8e9: Option<E8e9Arg>,
     /// Store edited chunks whole, so that no stored data is read
     #[arg(long)]
     no_delta: bool,
@@ -85,42 +98,63 @@ pub(super) struct Args {
     dry_run: bool,
 }
 
-impl Args {
-    fn options(&self) -> Result<BackupOptions> {
-        let mut listed_paths = Vec::new();
-        for list in &self.files_from {
-            let text = Text::load_or_stdin(list)?;
-            listed_paths.extend(text.lines().map(|line| bytes_path(line).to_owned()));
+/// The paths in files that list them. A name may be any bytes, so a line is tidied only if it names
+/// nothing as it stands, and something once its outer spaces are gone and `~` is expanded.
+pub(super) fn listed_paths(context: &Context, lists: &[PathBuf]) -> Result<Vec<PathBuf>> {
+    let exists = |path: &Path| path.symlink_metadata().is_ok();
+    let mut paths = Vec::new();
+    for list in lists {
+        let (text, mut miscoded) = (Text::load_or_stdin(list)?, false);
+        for line in text.lines() {
+            let mut path = bytes_path(line).to_owned();
+            if !exists(&path) {
+                miscoded |= str::from_utf8(line).is_err();
+                let tidied = args::anchor(bytes_path(line.trim_ascii()));
+                if exists(&tidied) {
+                    path = tidied;
+                }
+            }
+            paths.push(path);
         }
+        if miscoded {
+            context.terminal.warn(&Warning::Note(format!(
+                "{} has a line that is not UTF-8 and names no file; save it as UTF-8",
+                show_path(list)
+            )));
+        }
+    }
+    Ok(paths)
+}
+
+impl Args {
+    /// The flags, with the profile's settings where they say nothing.
+    fn options(&self, context: &Context, profile: &Settings) -> Result<BackupOptions> {
+        let excludes = Excludes::new(profile.excludes.clone(), profile.exclude_files.clone());
+        let tags = if self.tags.is_empty() {
+            &profile.tags
+        } else {
+            &self.tags
+        };
         Ok(BackupOptions {
-            compression: self.compression.map(Into::into),
-            e8e9: match self.e8e9 {
-                E8e9Arg::Auto => E8e9::Auto,
-                E8e9Arg::On => E8e9::On,
-                E8e9Arg::Off => E8e9::Off,
-            },
-            no_delta: self.no_delta,
-            excludes: self.excludes.load()?,
-            exclude_caches: self.exclude_caches,
-            one_file_system: self.one_file_system,
-            listed_paths,
+            compression: self.compression.or(profile.compression).map(Into::into),
+            e8e9: self.e8e9.or(profile.e8e9).unwrap_or(E8e9Arg::Auto).into(),
+            no_delta: self.no_delta || profile.no_delta,
+            excludes: [excludes.load()?, self.excludes.load()?].concat(),
+            exclude_caches: self.exclude_caches || profile.exclude_caches,
+            one_file_system: self.one_file_system || profile.one_file_system,
+            listed_paths: listed_paths(context, &self.files_from)?,
             record_as: self.record_as.clone(),
-            tags: self.tags.clone(),
+            tags: tags.clone(),
             label: self.label.clone(),
-            host: self.host.clone(),
+            host: self.host.clone().or(profile.host.clone()),
             time: self.time,
-            force: self.force,
-            allow_empty: self.allow_empty,
+            force: self.force || profile.force,
+            allow_empty: self.allow_empty || profile.allow_empty,
             dry_run: self.dry_run,
         })
     }
 
-    pub(super) fn run(self, context: &Context) -> Outcome {
-        if self.paths.is_empty() && self.files_from.is_empty() && self.stdin.is_none() {
-            return Err(Failure::Usage(
-                "name what to back up, as in `dedup backup /home`".into(),
-            ));
-        }
+    pub(super) fn run(mut self, context: &Context) -> Outcome {
         if self.stdin.is_some()
             && !self.paths.is_empty()
             && !std::env::args_os().any(|arg| arg == "--")
@@ -129,8 +163,46 @@ impl Args {
                 "--stdin takes no paths; to run a command, put -- before it".into(),
             ));
         }
-        let (began, options) = (Instant::now(), self.options()?);
+        let profile = context.profile();
+        if self.paths.is_empty() && self.files_from.is_empty() && self.stdin.is_none() {
+            if profile.sources.is_empty() {
+                return Err(Failure::Usage(format!(
+                    "name what to back up, as in `dedup backup /home`, or give the profile paths = [\"/home\"] in {}",
+                    profile.shown_file()
+                )));
+            }
+            let Sources {
+                paths,
+                files_from,
+                label,
+            } = profile.sources.clone();
+            self.paths = paths.into_iter().map(Into::into).collect();
+            (self.files_from, self.label) = (files_from, self.label.or(label));
+        } else if context.globals.profile.is_none() {
+            // A one-off backup must not lose files to the nightly one's excludes, or set off its hooks.
+            return self.back_up(context, &Settings::default(), &mut None);
+        }
+        if self.dry_run {
+            return self.back_up(context, &profile.backup, &mut None);
+        }
+        let hooks = &profile.backup.hooks;
+        hooks.around(context, |made| self.back_up(context, &profile.backup, made))
+    }
+
+    fn back_up(
+        &self,
+        context: &Context,
+        profile: &Settings,
+        made: &mut Option<SnapshotId>,
+    ) -> Outcome {
+        let options = self.options(context, profile)?;
         let (repo, _scratch) = open_or_create(context, self.dry_run)?;
+        if self.stdin.is_some() && self.paths.is_empty() && io::stdin().is_terminal() {
+            context
+                .terminal
+                .note("Reading what you type; Ctrl-D ends it.");
+        }
+        let began = Instant::now();
         let summary = match (&self.stdin, &self.paths[..]) {
             (None, paths) => repo.backup(paths, &options),
             (Some(name), []) => repo.backup_stream(name, &mut io::stdin(), &options),
@@ -140,6 +212,7 @@ impl Args {
                 &options,
             ),
         }?;
+        *made = summary.snapshot.as_ref().map(|snapshot| snapshot.id);
         context.terminal.forgive_lost_snapshots();
         if context.globals.verbose {
             for pattern in &summary.unused_excludes {
@@ -149,7 +222,19 @@ impl Args {
                 ));
             }
         }
-        report(context, &summary, began.elapsed().as_secs_f64())?;
+        let (mut json, lines) = describe(&summary, began.elapsed().as_secs_f64());
+        drop(repo);
+        context.tell(&lines)?;
+        let retained = match summary
+            .snapshot
+            .as_ref()
+            .filter(|_| !profile.keep.is_empty())
+        {
+            Some(snapshot) => retain(context, &profile.keep, snapshot.series(), &mut json),
+            None => Ok(()),
+        };
+        context.summarise(&json, &[])?;
+        retained?;
         Ok(if summary.left_out > 0 {
             Status::LeftOut
         } else {
@@ -164,11 +249,12 @@ pub(super) fn open_or_create(
     dry_run: bool,
 ) -> Outcome<(Repository, Option<tempfile::TempDir>)> {
     let (location, mut options) = (context.location()?, context.open_options());
-    match context::open(&location, &options, &context.password()) {
+    match context.open() {
         // A link to a disk that is not mounted must not be taken for an empty place.
-        Err(Error::NoRepository(_))
-            if context.named_location()?.is_none()
-                && !location.folder().is_some_and(Path::is_symlink) => {}
+        Err(Failure::NoDefaultRepository(_)) if location.folder().is_some_and(Path::is_symlink) => {
+            return Err(Error::NoRepository(location.to_string()).into());
+        }
+        Err(Failure::NoDefaultRepository(_)) => {}
         opened => return Ok((opened?, None)),
     }
     if dry_run {
@@ -219,6 +305,12 @@ pub(super) fn open_or_create(
 }
 
 pub(super) fn report(context: &Context, summary: &BackupSummary, seconds: f64) -> Result<()> {
+    let (json, lines) = describe(summary, seconds);
+    context.summarise(&json, &lines)
+}
+
+/// A summary as JSON, and as lines.
+fn describe(summary: &BackupSummary, seconds: f64) -> (serde_json::Value, [String; 4]) {
     let BackupSummary {
         files_new,
         files_changed,
@@ -275,7 +367,7 @@ pub(super) fn report(context: &Context, summary: &BackupSummary, seconds: f64) -
         size(by_deltas),
         size(by_compression)
     );
-    context.summarise(&json, &[files, data, saved, last])
+    (json, [files, data, saved, last])
 }
 
 /// A command's output, which ends well only if the command does.

@@ -6,23 +6,26 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 
 use super::args;
 use super::output::Output;
-use super::password::PasswordSource;
+use super::password::{PasswordSource, abandon_prompt, oddity};
+use super::profile::Profile;
 use super::status::{Failure, Outcome, Status};
 use super::terminal::Terminal;
 use crate::base::error::{Error, Result};
 use crate::base::monitor::{Monitor, Warning};
 use crate::repo::local::xdg_folder;
-use crate::repo::{OpenOptions, Repository};
+use crate::repo::{OpenOptions, Password, Repository};
 use crate::store::{Location, StoreOptions};
 
 /// How long an interrupted command has to tidy up. Being killed harms no repository.
 const GRACE: Duration = Duration::from_secs(2);
+const PASSWORD_TRIES: usize = 3;
 
-#[derive(clap::Args, Clone, Debug)]
+#[derive(clap::Args, Clone)]
 #[command(next_help_heading = "For every command")]
 pub(super) struct Globals {
     /// A folder, s3://BUCKET/PREFIX or sftp://[USER@]HOST[:PORT]/PATH
@@ -35,6 +38,24 @@ pub(super) struct Globals {
         hide_env_values = true
     )]
     pub(super) repo: Option<OsString>,
+    /// Take settings from this profile of the config file
+    #[arg(
+        long,
+        global = true,
+        env = "DEDUP_PROFILE",
+        value_name = "NAME",
+        hide_env_values = true
+    )]
+    pub(super) profile: Option<String>,
+    /// The config file [default: ~/.config/dedup/config.toml]
+    #[arg(
+        long,
+        global = true,
+        env = "DEDUP_CONFIG",
+        value_name = "FILE",
+        hide_env_values = true
+    )]
+    config: Option<PathBuf>,
     /// Read the password from this file, not from DEDUP_PASSWORD or a prompt
     #[arg(
         long,
@@ -67,6 +88,12 @@ pub(super) struct Globals {
     /// Read at most this many bytes a second
     #[arg(long, global = true, value_name = "RATE", value_parser = args::rate)]
     limit_download: Option<u64>,
+    /// What the chosen profile says.
+    #[arg(skip)]
+    settings: Profile,
+    /// The password that opened the repository, so that a command asks for it only once.
+    #[arg(skip)]
+    known_password: Arc<Mutex<Option<Password>>>,
 }
 
 /// What a command runs in.
@@ -81,6 +108,38 @@ impl Context {
             terminal: Arc::new(Terminal::new(globals.quiet, globals.verbose)),
             globals,
         }
+    }
+
+    /// Reads the config file, and fills in what the flags and variables leave open. It must come
+    /// before [`Self::prepare_process`], which starts the first thread.
+    pub(super) fn load_profile(&mut self) -> Outcome<()> {
+        let globals = &mut self.globals;
+        let profile = Profile::load(globals.config.as_deref(), globals.profile.as_deref())?;
+        globals.repo = globals.repo.take().or(profile.repo.clone());
+        globals.ssh_command = globals.ssh_command.take().or(profile.ssh_command.clone());
+        globals.limit_upload = globals.limit_upload.or(profile.limit_upload);
+        globals.limit_download = globals.limit_download.or(profile.limit_download);
+        globals.threads = globals.threads.or(profile.threads);
+        if !self.password().is_set() {
+            self.globals
+                .password_file
+                .clone_from(&profile.password_file);
+            self.globals
+                .password_command
+                .clone_from(&profile.password_command);
+        }
+        for (name, value) in &profile.variables {
+            if std::env::var_os(name).is_none() {
+                // SAFETY: the program has only this thread so far.
+                unsafe { std::env::set_var(name, value) };
+            }
+        }
+        self.globals.settings = profile;
+        Ok(())
+    }
+
+    pub(super) fn profile(&self) -> &Profile {
+        &self.globals.settings
     }
 
     /// Sets up signals and limits, once, before any command.
@@ -106,6 +165,7 @@ impl Context {
         std::thread::spawn(move || {
             if signals.forever().any(|signal| signal != SIGXFSZ) {
                 std::thread::sleep(GRACE);
+                abandon_prompt();
                 std::process::exit(
                     Status::conclude(Err(Error::Interrupted.into()), &terminal) as i32
                 );
@@ -168,11 +228,17 @@ impl Context {
 
     /// Opens the repository of this command.
     pub(super) fn open(&self) -> Outcome<Repository> {
-        Ok(open(
-            &self.location()?,
-            &self.open_options(),
-            &self.password(),
-        )?)
+        self.open_with(self.open_options())
+    }
+
+    fn open_with(&self, options: OpenOptions) -> Outcome<Repository> {
+        let known = &mut self.globals.known_password.lock();
+        match unlock(&self.location()?, &options, &self.password(), known) {
+            Err(Error::NoRepository(location)) if self.globals.repo.is_none() => {
+                Err(Failure::NoDefaultRepository(location))
+            }
+            opened => Ok(opened?),
+        }
     }
 
     /// Opens it with no cache at all, for a command that must see what is really stored.
@@ -181,13 +247,21 @@ impl Context {
             cache_folder: None,
             ..self.open_options()
         };
-        Ok(open(&self.location()?, &options, &self.password())?)
+        self.open_with(options)
     }
 
     /// Standard output, with the progress bar out of its way.
     pub(super) fn output(&self) -> Output {
         self.terminal.end_progress();
         Output::new()
+    }
+
+    /// Prints lines for people, unless `--json` or `-q` is set.
+    pub(super) fn tell(&self, lines: &[String]) -> Result<()> {
+        if self.globals.json {
+            return Ok(());
+        }
+        self.summarise(&serde_json::Value::Null, lines)
     }
 
     /// Prints what a command did: as JSON, as lines, or with `-q` not at all.
@@ -214,12 +288,39 @@ pub(super) fn open(
     options: &OpenOptions,
     password: &PasswordSource,
 ) -> Result<Repository> {
-    let site = Repository::site(location, options)?;
-    let door = site.door()?;
-    let password = if door.encrypted() {
-        Some(password.existing(location)?)
-    } else {
-        password.supplied()?
-    };
-    site.open(&door, password.as_ref())
+    unlock(location, options, password, &mut None)
+}
+
+/// Uses the `known` password if there is one, and leaves there the one that was used.
+fn unlock(
+    location: &Location,
+    options: &OpenOptions,
+    source: &PasswordSource,
+    known: &mut Option<Password>,
+) -> Result<Repository> {
+    let mut tries = 1;
+    loop {
+        let site = Repository::site(location, options)?;
+        let door = site.door()?;
+        *known = match known.take() {
+            None if door.encrypted() => Some(source.existing(location)?),
+            None => source.supplied()?,
+            known => known,
+        };
+        match site.open(&door, known.as_ref()) {
+            Err(Error::WrongPassword) if !source.is_set() && tries < PASSWORD_TRIES => {
+                options
+                    .monitor
+                    .warn(&Warning::Note("wrong password; try again".into()));
+                (*known, tries) = (None, tries + 1);
+            }
+            Err(Error::WrongPassword) => {
+                if let Some(oddity) = known.as_ref().and_then(oddity) {
+                    options.monitor.warn(&Warning::Note(oddity.into()));
+                }
+                return Err(Error::WrongPassword);
+            }
+            opened => return opened,
+        }
+    }
 }

@@ -7,12 +7,14 @@ use jiff::tz::TimeZone;
 use serde_json::{Value, json};
 
 use super::args::Narrow;
+use super::backup::listed_paths;
 use super::context::Context;
 use super::json;
 use super::output::{Output, count};
 use super::prune::Flags;
 use super::snapshots::subject;
 use super::status::{Failure, Outcome, Status};
+use crate::backup::BackupOptions;
 use crate::base::error::{Error, Result};
 use crate::base::monitor::Warning;
 use crate::base::text::show;
@@ -20,12 +22,12 @@ use crate::base::time::Time;
 use crate::maintain::forget::{Period, Policy, Reason};
 use crate::repo::Repository;
 use crate::repo::twins::{Pair, Stem};
-use crate::snapshot::{Narrowing, Snapshot, select};
+use crate::snapshot::{Narrowing, Series, Snapshot, select};
 
 /// Remove snapshots, by name or by rules for what to keep
 #[derive(clap::Args)]
 #[command(
-    after_help = "Examples:\n  dedup forget --keep-daily 7 --keep-monthly 12 --prune\n  dedup forget 3fa9c1d2\n\nRules apply to each series apart, and a snapshot stays if any rule wants it.",
+    after_help = "Examples:\n  dedup forget --keep-daily 7 --keep-monthly 12 --prune\n  dedup forget 3fa9c1d2\n\nRules apply to each series apart, and a snapshot stays if any rule wants it.\nWith no SNAP and no rule, the profile's rules are applied to its own series.",
     mut_group("Flags", |flags| flags.requires("prune"))
 )]
 pub(super) struct Args {
@@ -92,10 +94,24 @@ impl From<Keep> for Policy {
 
 impl Args {
     pub(super) fn run(self, context: &Context) -> Outcome {
-        let policy = Policy::from(self.keep);
-        if policy.is_empty() && self.snapshots.is_empty() {
+        let (mut policy, narrowing) = (Policy::from(self.keep), self.narrow.narrowing());
+        let by_profile = policy.is_empty() && self.snapshots.is_empty();
+        if by_profile {
+            policy = context.profile().backup.keep.clone();
+            if policy.is_empty() {
+                return Err(Failure::Usage(
+                    "name the snapshots to forget, or give a rule such as --keep-daily 7".into(),
+                ));
+            }
+        }
+        // A profile's rules were written for its own series, not for all that shares the repository.
+        let narrowed =
+            narrowing.host.is_some() || narrowing.label.is_some() || !narrowing.tags.is_empty();
+        let own_series = by_profile && !narrowed;
+        let sources = &context.profile().sources;
+        if own_series && sources.is_empty() && sources.label.is_none() {
             return Err(Failure::Usage(
-                "name the snapshots to forget, or give a rule such as --keep-daily 7".into(),
+                "the profile has keep rules but no paths; choose the snapshots with --host, --label or --tag".into(),
             ));
         }
         let repo = match self.prune {
@@ -103,7 +119,11 @@ impl Args {
             false => context.open()?,
         };
         let forgotten = if self.snapshots.is_empty() {
-            apply(&repo, &policy, &self.narrow.narrowing(), self.dry_run)?
+            let scope = match own_series {
+                true => Scope::Series(profile_series(context, &repo)?),
+                false => Scope::Narrowed(narrowing),
+            };
+            apply(&repo, &policy, &scope, self.dry_run)?
         } else {
             by_name(context, &repo, &self.snapshots, &self.narrow, self.dry_run)?
         };
@@ -129,6 +149,24 @@ impl Args {
     }
 }
 
+fn profile_series(context: &Context, repo: &Repository) -> Result<Series> {
+    let profile = context.profile();
+    let options = BackupOptions {
+        listed_paths: listed_paths(context, &profile.sources.files_from)?,
+        label: profile.sources.label.clone(),
+        host: profile.backup.host.clone(),
+        one_file_system: profile.backup.one_file_system,
+        ..BackupOptions::default()
+    };
+    repo.series_of(&profile.sources.paths, &options)
+}
+
+/// The snapshots that rules are applied to.
+pub(super) enum Scope {
+    Narrowed(Narrowing),
+    Series(Series),
+}
+
 /// What became of the snapshots that were considered.
 pub(super) struct Forgotten {
     /// A series at a time. A snapshot with no reason to stay went.
@@ -140,17 +178,28 @@ pub(super) struct Forgotten {
     dry_run: bool,
 }
 
-/// Removes the snapshots that `narrowing` admits and `policy` does not keep.
+/// Removes the snapshots in `scope` that `policy` does not keep.
 pub(super) fn apply(
     repo: &Repository,
     policy: &Policy,
-    narrowing: &Narrowing,
+    scope: &Scope,
     dry_run: bool,
 ) -> Result<Forgotten> {
-    let snapshots = repo.snapshots()?;
+    let (mut snapshots, everything) = (repo.snapshots()?, Narrowing::default());
+    let (narrowing, series) = match scope {
+        Scope::Narrowed(narrowing) => (narrowing, None),
+        Scope::Series(series) => (&everything, Some(series)),
+    };
+    let in_series = |snapshot: &Snapshot| series.is_none_or(|series| snapshot.series() == *series);
+    // A tag on another series' snapshot still shows that the rule for it is spelled right.
+    snapshots.retain(|snapshot| {
+        in_series(snapshot) || snapshot.tags.iter().any(|tag| policy.tags.contains(tag))
+    });
+    let judged = policy.judge(&snapshots, narrowing, Time::now(), &TimeZone::system())?;
     let mut verdicts = Vec::new();
-    for (snapshot, reasons) in
-        policy.judge(&snapshots, narrowing, Time::now(), &TimeZone::system())?
+    for (snapshot, reasons) in judged
+        .into_iter()
+        .filter(|(snapshot, _)| in_series(snapshot))
     {
         if reasons.contains(&Reason::Future) {
             repo.warn(Warning::Future(format!("{:.8}", snapshot.id)));
@@ -271,12 +320,16 @@ impl Forgotten {
         for stem in &self.unreadable {
             output.line(format_args!("remove snapshots/snap-{stem}: unreadable"))?;
         }
+        output.line(self.tally())
+    }
+
+    pub(super) fn tally(&self) -> String {
         let kept = self.verdicts.len() - self.gone().count();
         let gone = self.gone().count() + self.unreadable.len();
         let gone = count(gone as u64, "snapshot");
-        output.line(match self.dry_run {
+        match self.dry_run {
             true => format!("Dry run: {gone} would be removed, {kept} kept"),
             false => format!("Removed {gone}, kept {kept}"),
-        })
+        }
     }
 }

@@ -6,6 +6,7 @@ mod benchmark;
 mod browse;
 mod cat;
 mod check;
+mod completions;
 mod context;
 mod copy;
 mod diff;
@@ -18,8 +19,10 @@ mod init;
 mod json;
 mod key;
 mod ls;
+mod man;
 mod output;
 mod password;
+mod profile;
 mod prune;
 mod recompress;
 mod repair;
@@ -37,9 +40,32 @@ use clap::{Parser, Subcommand};
 use self::context::{Context, Globals};
 use self::status::{Outcome, Status};
 
+const GUIDE: &str = "\
+Examples:
+  dedup backup ~/docs                     Make a first backup, with no set-up
+  dedup snapshots                         List the backups
+  dedup browse                            Look through them
+  dedup find plan.txt                     Find every version of a file
+  dedup restore latest:~/docs --to back   Bring a folder back
+
+On another disk:
+  dedup init -r /mnt/disk/backups         Make an encrypted repository
+  dedup backup -r /mnt/disk/backups ~     Back up to it
+  dedup backup --help                     See how to keep these settings in a profile
+
+Exit status:
+  0    All done
+  1    Failed
+  2    Wrong usage, or a mistake in the config file
+  3    Finished, but some files were left out; each is named
+  4    Damage found in the repository
+  10   No repository there
+  12   Wrong password
+  130  Interrupted";
+
 /// Deduplicating, encrypted backups
 #[derive(Parser)]
-#[command(name = "dedup", version, max_term_width = 100)]
+#[command(name = "dedup", version, max_term_width = 100, after_help = GUIDE)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -71,9 +97,19 @@ enum Command {
     Import(import::Args),
     Key(key::Args),
     Benchmark(benchmark::Args),
+    Completions(completions::Args),
+    Man(man::Args),
 }
 
 impl Command {
+    /// A mistake in the config file must not stop the commands that have no use for it.
+    fn takes_profile(&self) -> bool {
+        !matches!(
+            self,
+            Self::Benchmark(_) | Self::Completions(_) | Self::Man(_)
+        )
+    }
+
     fn run(self, context: &Context) -> Outcome {
         match self {
             Self::Init(args) => args.run(context),
@@ -98,17 +134,77 @@ impl Command {
             Self::Import(args) => args.run(context),
             Self::Key(args) => args.run(context),
             Self::Benchmark(args) => args.run(context),
+            Self::Completions(args) => args.run(),
+            Self::Man(args) => args.run(context),
         }
     }
 }
 
-/// Runs the command that the process's arguments name.
+/// Runs the command that the process's arguments name. Call it before any other thread is started.
 pub fn run() -> ExitCode {
     let Cli { command, globals } = Cli::parse();
-    let context = Context::new(globals);
-    let outcome = context
-        .prepare_process()
+    let mut context = Context::new(globals);
+    let loaded = if command.takes_profile() {
+        context.load_profile()
+    } else {
+        Ok(())
+    };
+    let outcome = loaded
+        .and_then(|()| context.prepare_process())
         .and_then(|()| command.run(&context));
     let status = Status::conclude(outcome, &context.terminal);
     ExitCode::from(status as u8)
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    /// The words of each `dedup` command in a help text, up to a pipe, a redirection or a remark.
+    fn examples(help: &str) -> Vec<Vec<String>> {
+        let indented = help.lines().filter(|line| line.starts_with("  "));
+        let commands = indented.filter_map(|line| line[line.find("dedup ")?..].split("  ").next());
+        let words = |command: &str| {
+            let end = command
+                .find(['|', '>', ')', '#', '&', ';'])
+                .unwrap_or(command.len());
+            shlex::split(&command[..end]).unwrap()
+        };
+        commands.map(words).collect()
+    }
+
+    fn check_help(command: &clap::Command) {
+        let name = command.get_name();
+        let examples = examples(&command.get_after_help().unwrap_or_default().to_string());
+        assert!(
+            examples.iter().flatten().any(|word| word == name),
+            "{name} has no example"
+        );
+        for words in examples {
+            if let Err(error) = Cli::try_parse_from(&words) {
+                assert_eq!(
+                    error.kind(),
+                    clap::error::ErrorKind::DisplayHelp,
+                    "{words:?}: {error}"
+                );
+            }
+        }
+        assert!(command.get_about().is_some(), "{name} has no summary");
+        for arg in command.get_arguments() {
+            assert!(
+                arg.get_help().is_some(),
+                "{name}: {} has no help",
+                arg.get_id()
+            );
+        }
+        command.get_subcommands().for_each(check_help);
+    }
+
+    #[test]
+    fn every_command_has_help_with_examples_that_parse() {
+        Cli::command().debug_assert();
+        check_help(&Cli::command());
+    }
 }

@@ -1,10 +1,14 @@
 //! Where passwords come from.
 
 use std::ffi::OsString;
+use std::fs::File;
 use std::io::IsTerminal;
+use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
+
+use parking_lot::Mutex;
 
 use crate::base::error::{Error, Result};
 use crate::base::lines::Text;
@@ -66,19 +70,67 @@ fn from_command(command: &OsString) -> Result<Password> {
     }
 }
 
+/// What an editor may have done to a password that turned out wrong. It is never mended silently,
+/// because a password may be any bytes.
+pub(super) fn oddity(password: &Password) -> Option<&'static str> {
+    match str::from_utf8(password.bytes()) {
+        Err(_) => Some("the password is not UTF-8; if it comes from a file, save that as UTF-8"),
+        Ok(text) if text.trim() != text => {
+            Some("the password begins or ends with a space, which counts as part of it")
+        }
+        Ok(_) => None,
+    }
+}
+
+/// While a prompt is open: the terminal, and the modes that it had before.
+static PROMPTING: Mutex<Option<(File, libc::termios)>> = Mutex::new(None);
+
+fn terminal_modes() -> Option<(File, libc::termios)> {
+    let terminal = File::open("/dev/tty").ok()?;
+    // SAFETY: termios is plain numbers, for which zeros are valid, and the descriptor is open.
+    unsafe {
+        let mut modes = std::mem::zeroed();
+        (libc::tcgetattr(terminal.as_raw_fd(), &mut modes) == 0).then_some((terminal, modes))
+    }
+}
+
+/// Turns the terminal's echo back on if a prompt is open, for a process that is about to exit.
+pub(super) fn abandon_prompt() {
+    if let Some((terminal, modes)) = PROMPTING.lock().take() {
+        // SAFETY: the descriptor is open, and the modes are ones that it gave.
+        unsafe { libc::tcsetattr(terminal.as_raw_fd(), libc::TCSAFLUSH, &modes) };
+    }
+}
+
 fn prompt(question: &str) -> Result<Password> {
     if !std::io::stderr().is_terminal() && !std::io::stdin().is_terminal() {
         return Err(Error::PasswordNeeded);
     }
-    rpassword::prompt_password(question)
+    *PROMPTING.lock() = terminal_modes();
+    let answer = rpassword::prompt_password(question);
+    PROMPTING.lock().take();
+    answer
         .map(Password::new)
         .map_err(|cause| match cause.kind() {
             std::io::ErrorKind::Interrupted => Error::Interrupted,
+            // Ctrl-D leaves the cursor after the question.
+            std::io::ErrorKind::UnexpectedEof => {
+                eprintln!();
+                Error::Interrupted
+            }
             _ => Error::PasswordNeeded,
         })
 }
 
 impl PasswordSource {
+    /// Whether a flag or variable supplies the password. Without one, it has to be typed.
+    pub(super) fn is_set(&self) -> bool {
+        let set = |suffix| variable(&format!("{}{suffix}", self.variable)).is_some();
+        self.file.is_some()
+            || self.command.is_some()
+            || ["", "_FILE", "_COMMAND"].into_iter().any(set)
+    }
+
     /// The password, if it was supplied without anyone having to type it.
     pub(super) fn supplied(&self) -> Result<Option<Password>> {
         let name = self.variable;
@@ -106,7 +158,8 @@ impl PasswordSource {
             return Ok(password);
         }
         let password = prompt("New password: ")?;
-        if prompt("The same again: ")?.bytes() != password.bytes() {
+        // An empty one is about to be refused, so it is not worth typing twice.
+        if !password.bytes().is_empty() && prompt("The same again: ")?.bytes() != password.bytes() {
             return Err(Error::Refused("the two passwords differ; try again".into()));
         }
         Ok(password)

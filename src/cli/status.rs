@@ -23,6 +23,12 @@ pub(super) enum Status {
 pub(super) enum Failure {
     #[error("{0}")]
     Usage(String),
+    /// Holds the default repository's location.
+    #[error(
+        "no repository is named, and there is no default one at {0}; name one with -r LOCATION \
+         or DEDUP_REPO, or start one with `dedup backup PATH`"
+    )]
+    NoDefaultRepository(String),
     #[error(transparent)]
     Error(#[from] Error),
 }
@@ -52,10 +58,17 @@ impl Status {
             Err(_) if crate::Monitor::interrupted(terminal) => Error::Interrupted.into(),
             Err(failure) => failure,
         };
-        terminal.error(&failure);
+        match &failure {
+            Failure::Error(Error::NoPath(path)) if !path.starts_with('/') => terminal.error(
+                &format_args!("{failure}; to start from the current folder, write SNAP:./{path}"),
+            ),
+            _ => terminal.error(&failure),
+        }
         match failure {
             Failure::Usage(_) => Self::Usage,
-            Failure::Error(Error::NoRepository(_)) => Self::NoRepository,
+            Failure::NoDefaultRepository(_) | Failure::Error(Error::NoRepository(_)) => {
+                Self::NoRepository
+            }
             Failure::Error(Error::WrongPassword) => Self::WrongPassword,
             Failure::Error(Error::Damaged(_)) => Self::Damage,
             Failure::Error(Error::NoSnapshot(_)) if terminal.saw_lost_snapshot() => Self::Damage,

@@ -1,19 +1,69 @@
 //! Standard error: progress, warnings and errors.
 
 use std::fmt::Display;
-use std::io::{IsTerminal, Write};
+use std::io::{self, IsTerminal, Write};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
+use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle, TermLike};
+use parking_lot::Mutex;
 
 use crate::base::monitor::{Action, Monitor, Warning};
 use crate::base::text::show_path;
 
 const WITH_TOTAL: &str = "{msg} {wide_bar} {decimal_bytes} of {decimal_total_bytes}, {decimal_bytes_per_sec}, {eta} left";
 const WITHOUT_TOTAL: &str = "{msg} {spinner} {decimal_bytes}, {decimal_bytes_per_sec}";
+
+/// The one line that progress is drawn on. The cursor rests at its start: at the right edge, the echo
+/// of Ctrl-C would wrap, and leave the bar behind on the line above.
+#[derive(Debug, Default)]
+struct ProgressLine(Mutex<String>);
+
+impl TermLike for ProgressLine {
+    fn width(&self) -> u16 {
+        let size = ratatui::crossterm::terminal::window_size().ok();
+        size.map(|size| size.columns)
+            .filter(|&columns| columns > 0)
+            .unwrap_or(80)
+    }
+
+    fn write_str(&self, text: &str) -> io::Result<()> {
+        self.0.lock().push_str(text);
+        Ok(())
+    }
+
+    fn write_line(&self, text: &str) -> io::Result<()> {
+        self.write_str(text)
+    }
+
+    fn clear_line(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Replaces the line. Wrapping is off meanwhile, so that a narrow terminal cuts it short.
+    fn flush(&self) -> io::Result<()> {
+        let text = std::mem::take(&mut *self.0.lock());
+        io::stderr().write_all(format!("\r\x1b[2K\x1b[?7l{}\x1b[?7h\r", text.trim_end()).as_bytes())
+    }
+
+    fn move_cursor_up(&self, _: usize) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn move_cursor_down(&self, _: usize) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn move_cursor_right(&self, _: usize) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn move_cursor_left(&self, _: usize) -> io::Result<()> {
+        Ok(())
+    }
+}
 
 /// The program's [`Monitor`].
 pub(super) struct Terminal {
@@ -28,8 +78,9 @@ pub(super) struct Terminal {
 impl Terminal {
     pub(super) fn new(quiet: bool, verbose: bool) -> Self {
         let terminal = std::io::stderr().is_terminal();
+        let dumb = std::env::var_os("TERM").is_some_and(|term| term == "dumb");
         Self {
-            bar: (terminal && !quiet).then(ProgressBar::hidden),
+            bar: (terminal && !quiet && !dumb).then(ProgressBar::hidden),
             colour: terminal && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty()),
             lists_items: AtomicBool::new(verbose),
             lost_snapshot: AtomicBool::new(false),
@@ -109,7 +160,10 @@ impl Monitor for Terminal {
         bar.unset_length();
         Self::style(bar, WITHOUT_TOTAL);
         bar.set_message(name.to_owned());
-        bar.set_draw_target(ProgressDrawTarget::stderr_with_hz(10));
+        bar.set_draw_target(ProgressDrawTarget::term_like_with_hz(
+            Box::<ProgressLine>::default(),
+            10,
+        ));
         bar.enable_steady_tick(Duration::from_millis(200));
     }
 

@@ -1,0 +1,122 @@
+//! Profiles: named sets of settings in the config file.
+
+mod file;
+mod hooks;
+mod keep;
+mod keys;
+mod value;
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::io::ErrorKind;
+use std::num::NonZeroUsize;
+use std::path::{Path, PathBuf};
+
+pub(super) use self::hooks::Hooks;
+pub(super) use self::keep::retain;
+use super::args::{E8e9Arg, LevelArg};
+use super::status::{Failure, Outcome};
+use crate::base::error::Error;
+use crate::base::lines::Text;
+use crate::base::text::show_path;
+use crate::maintain::forget::Policy;
+use crate::repo::local::xdg_folder;
+
+const DEFAULT_NAME: &str = "default";
+
+/// What one profile says. Its paths are absolute.
+#[derive(Clone, Default)]
+pub(super) struct Profile {
+    pub(super) name: String,
+    /// The config file, if there is one.
+    pub(super) file: Option<PathBuf>,
+    pub(super) repo: Option<OsString>,
+    pub(super) password_file: Option<PathBuf>,
+    pub(super) password_command: Option<OsString>,
+    pub(super) ssh_command: Option<OsString>,
+    pub(super) limit_upload: Option<u64>,
+    pub(super) limit_download: Option<u64>,
+    pub(super) threads: Option<NonZeroUsize>,
+    pub(super) variables: BTreeMap<String, String>,
+    pub(super) sources: Sources,
+    pub(super) backup: Settings,
+}
+
+/// What a profile backs up. It names the series, so no other profile inherits it.
+#[derive(Clone, Default)]
+pub(super) struct Sources {
+    pub(super) paths: Vec<PathBuf>,
+    pub(super) files_from: Vec<PathBuf>,
+    pub(super) label: Option<String>,
+}
+
+impl Sources {
+    pub(super) fn is_empty(&self) -> bool {
+        self.paths.is_empty() && self.files_from.is_empty()
+    }
+}
+
+/// How a profile backs up.
+#[derive(Clone, Default)]
+pub(super) struct Settings {
+    pub(super) excludes: Vec<String>,
+    pub(super) exclude_files: Vec<PathBuf>,
+    pub(super) exclude_caches: bool,
+    pub(super) one_file_system: bool,
+    pub(super) tags: Vec<String>,
+    pub(super) host: Option<String>,
+    pub(super) compression: Option<LevelArg>,
+    pub(super) e8e9: Option<E8e9Arg>,
+    pub(super) no_delta: bool,
+    pub(super) force: bool,
+    pub(super) allow_empty: bool,
+    pub(super) keep: Policy,
+    pub(super) hooks: Hooks,
+}
+
+fn default_file() -> Option<PathBuf> {
+    Some(xdg_folder("XDG_CONFIG_HOME", ".config")?.join("config.toml"))
+}
+
+impl Profile {
+    /// Only the default file may be absent, and then only the default profile exists, and is empty.
+    pub(super) fn load(named_file: Option<&Path>, name: Option<&str>) -> Outcome<Self> {
+        let name = name.unwrap_or(DEFAULT_NAME);
+        let absent = |path: &PathBuf| {
+            // A home that this user cannot enter, as after `su`, holds no config of theirs.
+            let kinds = [
+                ErrorKind::NotFound,
+                ErrorKind::NotADirectory,
+                ErrorKind::PermissionDenied,
+            ];
+            path.symlink_metadata()
+                .is_err_and(|cause| kinds.contains(&cause.kind()))
+        };
+        let path = match named_file {
+            Some(path) => Some(std::path::absolute(path).map_err(Error::on("read", path))?),
+            None => default_file().filter(|path| !absent(path)),
+        };
+        let Some(path) = path else {
+            let empty = Self {
+                name: name.to_owned(),
+                ..Self::default()
+            };
+            return match name {
+                DEFAULT_NAME => Ok(empty),
+                _ => Err(Failure::Usage(format!(
+                    "there are no profiles; write {}, as `dedup backup --help` shows",
+                    empty.shown_file()
+                ))),
+            };
+        };
+        let text = Text::load(&path)?;
+        let text = text.as_str().map_err(|cause| cause.within(&path))?;
+        file::read(text, &path, name).map_err(Failure::Usage)
+    }
+
+    /// Where the settings are, or would be.
+    pub(super) fn shown_file(&self) -> String {
+        let path = self.file.clone().or_else(default_file);
+        path.map_or_else(|| "a file for --config".into(), |path| show_path(&path))
+    }
+}

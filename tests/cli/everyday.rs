@@ -1,1 +1,0 @@
-//! Profiles, help and packaging.
