@@ -39,6 +39,9 @@ pub mod codec;
 mod crypto;
 mod delta;
 mod fs;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzzing;
 mod maintain;
 mod parity;
 mod repo;

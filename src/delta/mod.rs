@@ -18,7 +18,7 @@ mod sketch_avx2;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use apply::{DeltaError, apply};
+pub(crate) use apply::apply;
 pub(crate) use diff::{Diff, Differ};
 pub(crate) use sketch::{Sketch, sketch};
 

@@ -1,0 +1,227 @@
+//! The fuzz targets. They live here because the parsers are private; `fuzz/` only names them.
+//!
+//! Random bytes seldom get far into a decoder, so most targets also make a valid encoding from
+//! their input, check that it comes back, and then damage it.
+
+use crate::base::wire::Reader;
+use crate::codec::{Decoder, E8e9, Encoder, Kind, Level};
+use crate::crypto::{Keys, checksum};
+use crate::delta::{Differ, apply};
+use crate::parity::{HEADER_BYTES, Health, Layout, heal};
+use crate::repo::config::SealedConfig;
+use crate::repo::key::KeyFile;
+use crate::repo::table::Table;
+use crate::snapshot::{Entry, Snapshot};
+
+/// A choice, three edits of three bytes each, and the data.
+struct Input<'a> {
+    choice: usize,
+    edits: [u8; 9],
+    data: &'a [u8],
+}
+
+impl<'a> Input<'a> {
+    fn of(bytes: &'a [u8]) -> Option<Self> {
+        let mut reader = Reader(bytes);
+        Some(Self {
+            choice: reader.byte().ok()?.into(),
+            edits: reader.array().ok()?,
+            data: reader.0,
+        })
+    }
+
+    fn is_raw(&self) -> bool {
+        self.choice & 1 == 0
+    }
+
+    fn damage(&self, bytes: &mut Vec<u8>) {
+        for &[low, high, change] in self.edits.as_chunks().0 {
+            let at = usize::from(u16::from_le_bytes([low, high])) % bytes.len().max(1);
+            match bytes.get_mut(at) {
+                Some(byte) if change != 0xff => *byte ^= change,
+                _ => bytes.truncate(at),
+            }
+        }
+    }
+}
+
+fn codec(bytes: &[u8], id: u8, levels: [Level; 2], kinds: [Kind; 2]) {
+    let Some(input) = Input::of(bytes) else {
+        return;
+    };
+    let (mut decoder, mut frame, mut block) = (Decoder::default(), Vec::new(), Vec::new());
+    if input.is_raw() {
+        let [filter, parameter, low, high, ..] = input.edits;
+        frame.extend([
+            id,
+            filter % 3,
+            if filter % 3 == 2 { parameter } else { 0 },
+            low,
+            high,
+            0,
+            0,
+        ]);
+        frame.extend(input.data);
+    } else {
+        let filter = if input.choice & 2 == 0 {
+            E8e9::Auto
+        } else {
+            E8e9::On
+        };
+        let mut encoder = Encoder::new(levels[input.choice >> 2 & 1], filter);
+        assert_eq!(
+            encoder.encode_as(kinds[input.choice >> 3 & 1], input.data, &mut frame),
+            Ok(())
+        );
+        assert_eq!(decoder.decode(&frame, &mut block), Ok(()));
+        assert!(block == input.data);
+        input.damage(&mut frame);
+    }
+    if decoder.decode(&frame, &mut block).is_ok() {
+        assert_eq!((block.len() as u32).to_le_bytes(), frame[3..7]);
+    }
+}
+
+/// The decoder of the levels `fast` and `default`, and both filters.
+pub fn lz77(bytes: &[u8]) {
+    codec(
+        bytes,
+        1,
+        [Level::Fast, Level::Default],
+        [Kind::Text, Kind::Binary],
+    );
+}
+
+/// The block-sorting decoder.
+pub fn bwt(bytes: &[u8]) {
+    codec(bytes, 2, [Level::Strong; 2], [Kind::Text; 2]);
+}
+
+/// The decoder of optimal LZ77.
+pub fn optimal(bytes: &[u8]) {
+    codec(bytes, 3, [Level::Strong; 2], [Kind::X86, Kind::Binary]);
+}
+
+/// The context-mixing decoder.
+pub fn cm(bytes: &[u8]) {
+    codec(bytes, 4, [Level::Max; 2], [Kind::Text, Kind::X86]);
+}
+
+/// The delta applier.
+pub fn delta(bytes: &[u8]) {
+    let Some(input) = Input::of(bytes) else {
+        return;
+    };
+    let (old, new) = input.data.split_at(input.data.len() / 2);
+    let mut bases: Vec<&[u8]> = old
+        .chunks(old.len().div_ceil(1 + input.choice / 64).max(1))
+        .collect();
+    let (mut instructions, mut made) = (new.to_vec(), Vec::new());
+    let mut length = usize::from(u16::from_le_bytes([input.edits[0], input.edits[1]]));
+    if !input.is_raw() {
+        let mut target = [old, new].concat();
+        input.damage(&mut target);
+        let Some(diff) = Differ::default().diff(&bases, &target, &mut instructions) else {
+            return;
+        };
+        (bases, length) = (
+            diff.used.iter().map(|&at| bases[at]).collect(),
+            target.len(),
+        );
+        assert!(apply(&bases, &instructions, length, &mut made).is_ok() && made == target);
+        input.damage(&mut instructions);
+    }
+    assert!(apply(&bases, &instructions, length, &mut made).is_err() || made.len() == length);
+}
+
+/// A pack's header, parity and table.
+pub fn pack(bytes: &[u8]) {
+    let Some(input) = Input::of(bytes) else {
+        return;
+    };
+    if let Ok(table) = Table::parse(input.data) {
+        assert_eq!(
+            Table::parse(&table.encode()).map(|again| again.blocks),
+            Ok(table.blocks)
+        );
+    }
+    let mut file = input.data.to_vec();
+    if input.is_raw() && file.len() >= HEADER_BYTES {
+        file[..12].copy_from_slice(b"deduppak\x01\0\0\0");
+        let sum = checksum::<16>(&file[..HEADER_BYTES - 16]);
+        file[HEADER_BYTES - 16..HEADER_BYTES].copy_from_slice(&sum);
+        assert!(!heal(&mut file).is_ok_and(
+            |(layout, health)| health != Health::Broken && layout.body().end > file.len()
+        ));
+    } else if !file.is_empty() {
+        let layout = Layout::new(0, file.len(), input.choice as u8 % 3);
+        file.splice(..0, vec![0; layout.body().start]);
+        assert_eq!(layout.wrap(&mut file), Ok(()));
+        input.damage(&mut file);
+        assert!(!heal(&mut file).is_ok_and(
+            |(_, health)| health != Health::Broken && file[layout.body()] != *input.data
+        ));
+    }
+}
+
+/// An entry of a folder listing.
+pub fn tree(bytes: &[u8]) {
+    if let Ok(entry) = Entry::parse(bytes) {
+        let mut again = Vec::new();
+        entry.encode(&mut again);
+        assert_eq!(
+            Entry::parse(&again),
+            Ok(Entry {
+                understood: Default::default(),
+                ..entry
+            })
+        );
+    }
+}
+
+/// A snapshot, a config and a key.
+pub fn snapshot(bytes: &[u8]) {
+    if let Ok(snapshot) = Snapshot::parse(bytes) {
+        assert_eq!(
+            Snapshot::parse(&snapshot.encode()).map(|again| again.encode()),
+            Ok(snapshot.encode())
+        );
+    }
+    let framed = |magic: &[u8]| {
+        let file = [magic, bytes].concat();
+        [&file[..], &checksum::<16>(&file)].concat()
+    };
+    if let Ok(Some(key)) = KeyFile::parse(&framed(b"dedupkey")) {
+        assert_eq!(KeyFile::parse(&key.encode()), Ok(Some(key)));
+    }
+    let config =
+        SealedConfig::parse(&framed(b"dedupcfg")).and_then(|config| config.open(&Keys::new(None)));
+    assert!(config.is_err(), "a seal was forged");
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::testing::noise;
+
+    /// Each target holds its own assertions.
+    #[test]
+    fn every_target_survives_seeded_input() {
+        let targets = [
+            super::lz77,
+            super::bwt,
+            super::optimal,
+            super::cm,
+            super::delta,
+            super::pack,
+            super::tree,
+            super::snapshot,
+        ];
+        for seed in 0..60 {
+            let mut input = noise(seed, 10 + seed as usize * 30);
+            input[10..]
+                .iter_mut()
+                .for_each(|byte| *byte %= 2 + seed as u8 % 7);
+            targets.iter().for_each(|target| target(&input));
+        }
+    }
+}
