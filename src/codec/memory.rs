@@ -20,6 +20,19 @@ pub(super) fn prefetch<T>(items: &[T], index: usize) {
     let _ = address;
 }
 
+/// Starts loading `item` into the first-level cache.
+#[inline(always)]
+pub(super) fn prefetch_item<T>(item: &T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 CPU has SSE, and a prefetch changes no memory.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(item).cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = item;
+}
+
 /// A zeroed buffer, on huge pages where the system grants them: they spare most page faults and
 /// TLB misses.
 pub(super) fn zeroed<T: Copy + Default>(len: usize) -> Vec<T> {

@@ -18,3 +18,4 @@ mod remote;
 mod restore;
 mod round_trip;
 mod tar;
+mod golden;

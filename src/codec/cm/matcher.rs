@@ -1,7 +1,7 @@
 //! Match models: find where the latest bytes came before, and expect what followed them.
 
 use super::hash::{hash, join, low_bytes, scale, tail};
-use super::memory::{prefetch, zeroed};
+use crate::codec::memory::{prefetch_item, zeroed};
 
 /// How many values [`Guess::trust`] takes.
 pub(super) const TRUSTS: usize = 64;
@@ -71,7 +71,7 @@ impl<const ORDER: usize> Matcher<ORDER> {
 
     #[inline(always)]
     pub(super) fn prefetch(&self, past: &[u8]) {
-        prefetch(&self.table[self.locate(past).0]);
+        prefetch_item(&self.table[self.locate(past).0]);
     }
 
     /// Takes in the last byte of `past`, and guesses the next.

@@ -12,7 +12,6 @@ mod hash;
 mod history;
 mod logistic;
 mod matcher;
-mod memory;
 mod mixer;
 mod plan;
 mod predictor;

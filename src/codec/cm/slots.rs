@@ -3,7 +3,7 @@
 use std::hint::select_unpredictable;
 
 use super::hash::scale;
-use super::memory::{prefetch, zeroed};
+use crate::codec::memory::{prefetch_item, zeroed};
 
 /// How many tree nodes share a slot.
 pub(super) const SLOT_NODES: usize = 28;
@@ -72,7 +72,7 @@ impl Slots {
 
     #[inline(always)]
     pub(super) fn prefetch(&self, key: Key) {
-        prefetch(&self.lines[key.line as usize]);
+        prefetch_item(&self.lines[key.line as usize]);
     }
 
     /// Finds the slot for `key`, or else empties the less used one of its line.
