@@ -191,12 +191,19 @@ impl Stretch {
     };
 
     pub(crate) fn derive(self, password: &[u8], salt: &[u8]) -> Result<Key> {
-        use argon2::{Algorithm, Argon2, Params, Version};
+        use argon2::{Algorithm, Argon2, Block, Params, Version};
         let mut key = Key::default();
+        // With ordinary pages, faults and TLB misses would take a third of the time.
+        let mut memory = Vec::new();
+        memory
+            .try_reserve_exact(self.memory_kib as usize)
+            .map_err(|cause| Error::io("derive a key from the password", cause))?;
+        crate::base::memory::advise_huge_pages(memory.spare_capacity_mut());
+        memory.resize(self.memory_kib as usize, Block::new());
         Params::new(self.memory_kib, self.passes, self.lanes, Some(32))
             .and_then(|costs| {
                 Argon2::new(Algorithm::Argon2id, Version::V0x13, costs)
-                    .hash_password_into(password, salt, &mut *key)
+                    .hash_password_into_with_memory(password, salt, &mut *key, &mut memory[..])
             })
             .map_err(|cause| {
                 Error::Refused(format!("cannot derive a key from the password: {cause}"))

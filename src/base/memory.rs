@@ -1,4 +1,4 @@
-//! How much memory is free.
+//! How much memory is free, and how large buffers get theirs.
 
 use std::fs::read_to_string;
 use std::path::Path;
@@ -32,3 +32,22 @@ fn figure(file: &Path, label: &str) -> Option<u64> {
             .ok()
     })
 }
+
+/// Asks for a large buffer to lie on huge pages, which spare most page faults and TLB misses.
+#[cfg(target_os = "linux")]
+pub(crate) fn advise_huge_pages<T>(buffer: &mut [T]) {
+    use rustix::mm::{Advice, madvise};
+    const HUGE_PAGE_BYTES: usize = 2 << 20;
+
+    let start = buffer.as_mut_ptr().cast::<u8>();
+    let skip = start.align_offset(HUGE_PAGE_BYTES);
+    let bytes = size_of_val(buffer).saturating_sub(skip) / HUGE_PAGE_BYTES * HUGE_PAGE_BYTES;
+    if bytes > 0 {
+        // SAFETY: the range lies inside `buffer`, and this advice does not change its contents.
+        // A refusal only leaves the buffer on ordinary pages.
+        let _ = unsafe { madvise(start.add(skip).cast(), bytes, Advice::LinuxHugepage) };
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+pub(crate) fn advise_huge_pages<T>(_: &mut [T]) {}

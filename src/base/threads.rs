@@ -93,7 +93,10 @@ impl Pool {
     pub(crate) fn take(&self, capacity: usize) -> Vec<u8> {
         let mut buffer = self.0.lock().pop().unwrap_or_default();
         buffer.clear();
-        buffer.reserve_exact(capacity);
+        if buffer.capacity() < capacity {
+            buffer = Vec::with_capacity(capacity);
+            super::memory::advise_huge_pages(buffer.spare_capacity_mut());
+        }
         buffer
     }
 

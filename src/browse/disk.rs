@@ -16,17 +16,6 @@ use crate::snapshot::{
     Body, Content, Coverage, Entry, EntryKind, Folder, MAX_FOLDER_DEPTH, Snapshot, components,
 };
 
-/// Whether a file is surely as a backup that began at `started` recorded it. As in a backup, a stamp
-/// from the last tick of the file system's clock proves nothing.
-fn is_untouched(stat: &Stat, entry: &Entry, started: Time) -> bool {
-    let Body::File { content, stamp } = &entry.body else {
-        return false;
-    };
-    let tick_seconds = if stat.changed.nanos() == 0 { 3 } else { 1 };
-    (content.bytes, entry.meta.modified, *stamp) == (stat.bytes, stat.modified, stat.stamp())
-        && stat.changed.plus_seconds(tick_seconds) <= started
-}
-
 /// Where the walk is, apart from its path.
 #[derive(Clone, Copy)]
 struct Place<'a> {
@@ -212,7 +201,7 @@ impl Walker<'_> {
             return entry(named_xattrs()?, body);
         }
         viewer.repo.monitor().advance(stat.bytes);
-        if let Some(old) = old.filter(|old| is_untouched(stat, old, self.started)) {
+        if let Some(old) = old.filter(|old| stat.is_as_recorded(old, self.started)) {
             return entry(old.meta.xattrs.clone(), old.body.clone());
         }
         let mut content = Content {

@@ -1,5 +1,7 @@
 //! Helpers for loops that read large buffers at random.
 
+use crate::base::memory::advise_huge_pages;
+
 /// Asks for `items[index]` to be brought into the second-level cache, which can have more misses
 /// under way than the first. Any index is allowed.
 #[inline(always)]
@@ -33,31 +35,12 @@ pub(super) fn prefetch_item<T>(item: &T) {
     let _ = item;
 }
 
-/// A zeroed buffer, on huge pages where the system grants them: they spare most page faults and
-/// TLB misses.
+/// A zeroed buffer, on huge pages where the system grants them.
 pub(super) fn zeroed<T: Copy + Default>(len: usize) -> Vec<T> {
     let mut buffer = vec![T::default(); len];
     advise_huge_pages(&mut buffer);
     buffer
 }
-
-#[cfg(target_os = "linux")]
-fn advise_huge_pages<T>(buffer: &mut [T]) {
-    use rustix::mm::{Advice, madvise};
-    const HUGE_PAGE_BYTES: usize = 2 << 20;
-
-    let start = buffer.as_mut_ptr().cast::<u8>();
-    let skip = start.align_offset(HUGE_PAGE_BYTES);
-    let bytes = size_of_val(buffer).saturating_sub(skip) / HUGE_PAGE_BYTES * HUGE_PAGE_BYTES;
-    if bytes > 0 {
-        // SAFETY: the range lies inside `buffer`, and this advice does not change its contents.
-        // A refusal only leaves the buffer on ordinary pages.
-        let _ = unsafe { madvise(start.add(skip).cast(), bytes, Advice::LinuxHugepage) };
-    }
-}
-
-#[cfg(not(target_os = "linux"))]
-fn advise_huge_pages<T>(_: &mut [T]) {}
 
 /// The eight bytes at `at`, little-endian, with zeros past the end.
 #[inline(always)]

@@ -7,7 +7,13 @@ use std::path::Path;
 use rustix::fs::FileType;
 
 use crate::base::time::Time;
-use crate::snapshot::{Body, EntryKind, FileStamp, LinkGroup};
+use crate::snapshot::{Body, Entry, EntryKind, FileStamp, LinkGroup};
+
+/// A change in the same tick of the file system's clock as a read would leave no trace. So a stamp
+/// is trusted only if it is this much older than the start of the backup that took it.
+const TICK_SECONDS: i64 = 1;
+/// The same, on file systems that count whole seconds, or pairs of them.
+const COARSE_TICK_SECONDS: i64 = 3;
 
 /// Names a file on this machine, whatever path leads to it.
 pub(crate) type FileId = LinkGroup;
@@ -61,6 +67,20 @@ impl Stat {
     pub(crate) fn same_version(&self, other: &Self) -> bool {
         (self.id, self.bytes, self.modified, self.changed)
             == (other.id, other.bytes, other.modified, other.changed)
+    }
+
+    /// Whether the file is surely as a backup that began at `started` recorded it.
+    pub(crate) fn is_as_recorded(&self, entry: &Entry, started: Time) -> bool {
+        let Body::File { content, stamp } = &entry.body else {
+            return false;
+        };
+        let tick = if self.changed.nanos() == 0 {
+            COARSE_TICK_SECONDS
+        } else {
+            TICK_SECONDS
+        };
+        (content.bytes, entry.meta.modified, *stamp) == (self.bytes, self.modified, self.stamp())
+            && self.changed.plus_seconds(tick) <= started
     }
 
     /// The body of a FIFO or device.

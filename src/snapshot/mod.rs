@@ -10,7 +10,7 @@ mod record;
 mod select;
 
 pub(crate) use self::build::{ContentWriter, ListingWriter, PieceList, Sink};
-pub(crate) use self::content::{Content, Piece, Pieces, Previous};
+pub(crate) use self::content::{Content, Piece, Previous};
 pub use self::entry::EntryKind;
 pub(crate) use self::entry::{
     Body, Coverage, Entry, FileStamp, Folder, LinkGroup, MAX_NAME_BYTES, Meta, Owner, Xattr,

@@ -12,11 +12,6 @@ use crate::chunker::{Segments, Supply};
 use crate::fs::{Extents, Span, Stat};
 use crate::snapshot::{Body, Content, Entry, FileStamp, Meta, Previous};
 
-/// A change in the same tick of the file system's clock as a read would leave no trace. So a stamp
-/// is trusted only if it is this much older than the start of the backup that took it.
-const TICK_SECONDS: i64 = 1;
-/// The same, on file systems that count whole seconds, or pairs of them.
-const COARSE_TICK_SECONDS: i64 = 3;
 /// This many large files may wait for their other names. Any more are read again under each.
 const MOST_LINKED: usize = 32 << 10;
 
@@ -30,21 +25,9 @@ pub(super) struct Linked {
 impl<'a> Walker<'a> {
     /// Whether a file is surely as the last snapshot has it, and all its chunks are still there.
     fn is_untouched(&mut self, stat: &Stat, previous: &Entry) -> Result<bool> {
-        let (Some(parent), Body::File { content, stamp }) = (self.pass.parent, &previous.body)
-        else {
-            return Ok(false);
-        };
-        let tick = if stat.changed.nanos() == 0 {
-            COARSE_TICK_SECONDS
-        } else {
-            TICK_SECONDS
-        };
-        let same = (content.bytes, previous.meta.modified, *stamp)
-            == (stat.bytes, stat.modified, stat.stamp());
-        if self.pass.options.force
-            || !same
-            || stat.changed.plus_seconds(tick) > parent.snapshot.started
-        {
+        let as_recorded =
+            |parent: &crate::backup::Parent| stat.is_as_recorded(previous, parent.snapshot.started);
+        if self.pass.options.force || !self.pass.parent.is_some_and(as_recorded) {
             return Ok(false);
         }
         let mut present = true;

@@ -10,6 +10,7 @@ pub(crate) use self::policy::{Policy, Reason};
 use crate::base::error::Result;
 use crate::base::threads;
 use crate::repo::Repository;
+use crate::repo::marks::{Mark, Marks};
 use crate::repo::twins::Pair;
 use crate::snapshot::{Filed, Shelf, SnapshotId};
 
@@ -43,13 +44,24 @@ impl Repository {
     }
 
     pub(crate) fn delete_pairs(&self, pairs: &[Pair]) -> Result<()> {
+        let marks = Marks::list(&*self.vault.store)?;
         threads::each(
             self.vault.parallel_requests(1),
             pairs,
             || (),
             |(), _, pair| {
                 self.monitor().proceed()?;
-                pair.delete(&*self.vault.store, self.monitor())
+                pair.delete(&*self.vault.store, self.monitor())?;
+                // A client that cannot delete leaves its mark. Once the pair is gone, a prune could
+                // no longer tell that the writer had finished, and would have to void it for good.
+                let left = marks
+                    .known
+                    .get(&Mark::Pending(pair.stem))
+                    .filter(|_| pair.listed.len() == 2);
+                left.into_iter()
+                    .flatten()
+                    .for_each(|mark| self.withdraw(mark));
+                Ok(())
             },
         )
     }

@@ -25,6 +25,8 @@ const MARGIN_BYTES: u64 = 8 << 10;
 const LEAST_BYTES: usize = 256;
 /// Decoding a slow level's block takes seconds, which only a file of this size can repay.
 const SLOW_BASE_BYTES: usize = 1 << 20;
+/// A block that was compressed to less than this is quick to decode at any level.
+const QUICK_BLOCK_BYTES: u32 = 128 << 10;
 const RECENT_BASES: usize = 8;
 
 /// A chunk of a file's previous version.
@@ -296,8 +298,12 @@ impl<'a> Search<'a> {
 
     /// Adds a chunk to the candidates or, if its chain is full, its bases. Says which it did.
     fn gather(&mut self, recipe: Recipe, candidates: &mut Vec<Arc<Base>>) -> Result<bool> {
-        let (mut copies, mut level) = (0, Level::None);
-        recipe.each(&mut |stored| (copies, level) = (copies + 1, level.max(stored.level)));
+        let (mut copies, mut too_slow) = (0, false);
+        recipe.each(&mut |stored| {
+            copies += 1;
+            too_slow |=
+                stored.level > self.slowest && stored.block.sealed_bytes > QUICK_BLOCK_BYTES;
+        });
         if recipe.stored.item.depth >= MAX_DEPTH || copies > MAX_BASE_COPIES {
             return recipe
                 .bases
@@ -321,7 +327,7 @@ impl<'a> Search<'a> {
         }
         if let Some(base) = self.recent.iter().find(same) {
             candidates.push(base.clone());
-        } else if level <= self.slowest || repo.is_at_hand(&recipe) {
+        } else if !too_slow || repo.is_at_hand(&recipe) {
             match repo.follow(self.class, &recipe) {
                 Ok(bytes) => {
                     let base = Arc::new(Base { recipe, bytes });
