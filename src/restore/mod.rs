@@ -23,7 +23,6 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use self::place::Place;
-pub(crate) use self::stream::Zeros;
 use crate::base::error::{Error, Result};
 use crate::base::monitor::{Action, Warning};
 use crate::base::text::{bytes_path, path_bytes};

@@ -13,10 +13,10 @@ use crate::snapshot::{Content, Piece, Snapshot};
 const PLAN_PIECES: usize = 32 << 10;
 
 /// A hole's bytes.
-pub(crate) struct Zeros(pub(crate) u64);
+struct Zeros(u64);
 
 impl Zeros {
-    pub(crate) fn write_to(self, output: &mut dyn Write) -> io::Result<()> {
+    fn write_to(self, output: &mut dyn Write) -> io::Result<()> {
         io::copy(&mut io::repeat(0).take(self.0), output).map(drop)
     }
 }

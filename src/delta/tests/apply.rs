@@ -1,5 +1,6 @@
 use super::Random;
-use crate::delta::{DeltaError, Differ, apply};
+use crate::delta::apply::DeltaError;
+use crate::delta::{Differ, apply};
 
 const BASES: [&[u8]; 2] = [b"abcdef", b"ghijkl"];
 
