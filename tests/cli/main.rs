@@ -15,6 +15,7 @@ mod forget;
 mod format;
 mod golden;
 mod prune;
+mod readme;
 mod remote;
 mod restore;
 mod round_trip;
