@@ -53,11 +53,11 @@ mod testing;
 mod transfer;
 
 pub use self::backup::{BackupOptions, BackupSummary};
-pub use self::base::error::{Error, Result};
+pub use self::base::error::{Error, Result, StoreError};
 pub use self::base::monitor::{Action, Monitor, Warning};
 pub use self::base::time::Time;
 pub use self::browse::{Entries, EntryInfo};
 pub use self::repo::{InitOptions, OpenOptions, Password, Repository};
 pub use self::restore::{Overwrite, RestoreOptions, RestoreSummary};
 pub use self::snapshot::{EntryKind, Snapshot, SnapshotId};
-pub use self::store::{Location, StoreError, StoreOptions};
+pub use self::store::{Location, StoreOptions};

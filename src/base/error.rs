@@ -46,7 +46,7 @@ pub enum Error {
     Refused(String),
     /// The place that keeps the repository failed.
     #[error(transparent)]
-    Store(#[from] crate::store::StoreError),
+    Store(#[from] StoreError),
     /// A local file or stream failed.
     #[error("cannot {action}: {cause}")]
     #[non_exhaustive]
@@ -86,4 +86,27 @@ impl Error {
     ) -> impl FnOnce(E) -> Self + 'a {
         move |cause| Self::io(format!("{verb} {}", text::show_path(path)), cause)
     }
+}
+
+/// What went wrong, as far as a caller can act on it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Fault {
+    NotFound,
+    /// The name is taken by other bytes.
+    Exists,
+    Denied,
+    /// No space or quota is left.
+    Full,
+    /// The medium cannot return these bytes, as with a bad sector. Other ranges may be readable.
+    Unreadable,
+    Other,
+}
+
+/// A store operation failed, after any retries.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct StoreError {
+    pub(crate) fault: Fault,
+    /// Names the place, the cause and the way out.
+    pub(crate) message: String,
 }

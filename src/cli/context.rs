@@ -231,7 +231,7 @@ impl Context {
         self.open_with(self.open_options())
     }
 
-    fn open_with(&self, options: OpenOptions) -> Outcome<Repository> {
+    pub(super) fn open_with(&self, options: OpenOptions) -> Outcome<Repository> {
         let known = &mut self.globals.known_password.lock();
         match unlock(&self.location()?, &options, &self.password(), known) {
             Err(Error::NoRepository(location)) if self.globals.repo.is_none() => {
@@ -283,14 +283,6 @@ impl Context {
 }
 
 /// Opens a repository, asking for a password only if it needs one.
-pub(super) fn open(
-    location: &Location,
-    options: &OpenOptions,
-    password: &PasswordSource,
-) -> Result<Repository> {
-    unlock(location, options, password, &mut None)
-}
-
 /// Uses the `known` password if there is one, and leaves there the one that was used.
 fn unlock(
     location: &Location,

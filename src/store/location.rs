@@ -10,15 +10,21 @@ use super::{Fault, StoreError, printable};
 
 const FORMS: &str = "a folder, s3://BUCKET/PREFIX or sftp://[USER@]HOST[:PORT]/PATH";
 
-/// Where a repository is.
+/// Where a repository is. [`Location::parse`] makes one.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Location {
     /// A folder, by its absolute path.
+    #[doc(hidden)]
+    #[non_exhaustive]
     Folder(PathBuf),
     /// `s3://BUCKET/PREFIX`
+    #[doc(hidden)]
+    #[non_exhaustive]
     S3(S3Location),
     /// `sftp://[USER@]HOST[:PORT]/PATH`
+    #[doc(hidden)]
+    #[non_exhaustive]
     Sftp(SftpLocation),
 }
 

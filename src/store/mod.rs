@@ -21,6 +21,8 @@ use std::sync::Arc;
 
 pub use location::Location;
 
+pub(crate) use crate::base::error::{Fault, StoreError};
+
 /// The most files that a remote area may list: a petabyte of packs.
 const MAX_LISTED: usize = 50_000_000;
 
@@ -141,29 +143,6 @@ impl fmt::Display for Name {
 pub(crate) struct Listed {
     pub(crate) name: Name,
     pub(crate) bytes: u64,
-}
-
-/// What went wrong, as far as a caller can act on it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Fault {
-    NotFound,
-    /// The name is taken by other bytes.
-    Exists,
-    Denied,
-    /// No space or quota is left.
-    Full,
-    /// The medium cannot return these bytes, as with a bad sector. Other ranges may be readable.
-    Unreadable,
-    Other,
-}
-
-/// A store operation failed, after any retries.
-#[derive(Clone, Debug, thiserror::Error)]
-#[error("{message}")]
-pub struct StoreError {
-    pub(crate) fault: Fault,
-    /// Names the place, the cause and the way out.
-    pub(crate) message: String,
 }
 
 impl StoreError {

@@ -23,7 +23,7 @@ use self::relay::Relay;
 use self::screen::Screen;
 use self::state::{State, home};
 use super::args::{Narrow, Spot};
-use super::context::{self, Context};
+use super::context::Context;
 use super::status::{Failure, Outcome};
 use crate::base::error::Error;
 use crate::base::text::path_bytes;
@@ -62,7 +62,7 @@ impl Args {
             monitor: relay.clone(),
             ..context.open_options()
         };
-        let repo = context::open(&context.location()?, &options, &context.password())?;
+        let repo = context.open_with(options)?;
         let history = History::new(self.narrow.all(&repo)?);
         if history.snapshots.is_empty() {
             return Err(Error::Refused(
