@@ -1,1 +1,0 @@
-//! Pruning, recompressing, and runs that race.
