@@ -61,7 +61,8 @@ fn is_known_dead(claim: &Claim) -> bool {
 #[derive(Default)]
 pub(super) struct Runs {
     pub(super) marked: HashSet<RunId>,
-    pub(super) any_alive: bool,
+    /// Those whose marks show life. A client that cannot delete leaves such marks when it finishes.
+    pub(super) alive: HashSet<RunId>,
 }
 
 impl Runs {
@@ -77,7 +78,7 @@ impl Runs {
             let Mark::Running(run) = mark else { continue };
             runs.marked.insert(*run);
             for name in names {
-                runs.any_alive |= match read(repo, name)? {
+                let alive = match read(repo, name)? {
                     Content::Claim(claim) => {
                         (is_recent(claim.time, grace) || active.contains(run))
                             && !is_known_dead(&claim)
@@ -85,6 +86,7 @@ impl Runs {
                     Content::Empty | Content::Unreadable => active.contains(run),
                     Content::Withdrawn => false,
                 };
+                runs.alive.extend(alive.then_some(*run));
             }
         }
         Ok(runs)

@@ -104,7 +104,7 @@ impl Run<'_> {
         for (mark, names) in &marks.known {
             let spent = match mark {
                 Mark::Condemned(pack) => !packs.contains(pack),
-                Mark::Running(run) => !survey.runs.any_alive && survey.runs.marked.contains(run),
+                Mark::Running(run) => survey.is_spent(run),
                 _ => false,
             };
             if spent {

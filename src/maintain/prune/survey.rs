@@ -10,6 +10,7 @@ use super::usage::{Need, Outline, Usage};
 use super::{Goal, PruneOptions};
 use crate::base::error::{Error, Result};
 use crate::base::threads;
+use crate::base::time::Time;
 use crate::base::wire::Understood;
 use crate::crypto::Class;
 use crate::repo::commit::Pins;
@@ -29,7 +30,7 @@ pub(super) struct Survey {
     pub(super) marks: Marks,
     /// The packs that pending snapshots need.
     pub(super) pins: Pins,
-    pub(super) runs: Runs,
+    runs: Runs,
     /// The runs that may be under way, or that one under way may be building on.
     unfinished: HashSet<RunId>,
     /// Nothing may be deleted unless this holds for every snapshot that counts.
@@ -107,14 +108,46 @@ impl Survey {
         Ok(recipe)
     }
 
-    /// A run that was interrupted withdraws its mark, but nothing needs any of its packs.
-    fn find_unfinished(&mut self, mut active: HashSet<RunId>) {
-        for usage in self.packs.values().filter(|usage| !usage.is_dead()) {
-            if let Some((run, _)) = usage.outline.written {
-                active.remove(&run);
+    /// Whether a run's `running` mark no longer bears on anything.
+    pub(super) fn is_spent(&self, run: &RunId) -> bool {
+        self.runs.marked.contains(run)
+            && !self.runs.alive.contains(run)
+            && !self.unfinished.contains(run)
+    }
+
+    /// `active` are the runs that have stored a pack within the grace period.
+    fn find_unfinished(&mut self, active: &HashSet<RunId>) {
+        #[derive(Default)]
+        struct Newest {
+            needed_meta: Option<Time>,
+            dead: Option<Time>,
+        }
+        let (mut newest, mut needed) = (HashMap::<RunId, Newest>::new(), HashSet::new());
+        for (pack, usage) in &self.packs {
+            let Some((run, time)) = usage.outline.written else {
+                continue;
+            };
+            let newest = newest.entry(run).or_default();
+            if usage.is_dead() {
+                newest.dead = newest.dead.max(Some(time));
+            } else {
+                needed.insert(run);
+                if pack.class == Class::Meta {
+                    newest.needed_meta = newest.needed_meta.max(Some(time));
+                }
             }
         }
-        self.unfinished = &active | &self.runs.marked;
+        // A run's listings come last, so it has finished once a snapshot needs those.
+        let unfinished = |run: &&RunId| {
+            newest
+                .get(run)
+                .is_none_or(|newest| newest.dead > newest.needed_meta)
+        };
+        if self.runs.alive.iter().any(|run| unfinished(&run)) {
+            // A run that was interrupted has withdrawn its mark, but nothing needs any of its packs.
+            let marked = self.runs.marked.iter().filter(unfinished);
+            self.unfinished = marked.chain(active.difference(&needed)).copied().collect();
+        }
     }
 }
 
@@ -230,9 +263,7 @@ impl<'a> Surveyor<'a> {
                 format_args!("snapshot {:.8}", snapshot.id),
             )?;
         }
-        if survey.runs.any_alive {
-            survey.find_unfinished(active);
-        }
+        survey.find_unfinished(&active);
         if matches!(options.goal, Goal::Prune { .. }) {
             survey.groups = leaning::find(repo, &mut survey)?;
         }
