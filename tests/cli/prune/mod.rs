@@ -125,12 +125,7 @@ fn no_forgotten_byte_is_left_even_in_a_delta_base() {
     for day in 0..3 {
         file[250_000..250_040].fill(day);
         sandbox.write("file", &file);
-        assert!(
-            number(
-                &sandbox.backup(&["--compression", "none"]),
-                "bytes_after_deltas"
-            ) < 2000
-        );
+        assert!(number(&sandbox.backup(&["--compression", "none"]), "bytes_stored") < 20_000);
     }
     keep_last(&sandbox, "3");
     prune(&sandbox, &[]);

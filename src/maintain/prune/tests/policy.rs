@@ -285,3 +285,31 @@ fn an_unreadable_claim_is_voided() {
     assert!(marks.contains(&Mark::Void(stem)) && !marks.contains(&Mark::Pending(stem)));
     assert_eq!(world.store.list(Area::Marks).unwrap().len(), 3);
 }
+
+#[test]
+fn the_mark_that_a_finished_run_could_not_delete_spares_nothing() {
+    let (world, ids) = World::with(&[0]);
+    let (repo, older) = (world.open(), world.names(Area::Packs));
+    let kept = world.back_up(&repo, 2).unwrap();
+    let packs = world.store.list(Area::Packs).unwrap();
+    let new = packs
+        .iter()
+        .find(|listed| !older.contains(&listed.name))
+        .unwrap();
+    let pack = repo
+        .vault
+        .read_table(PackName::parse(&new.name).unwrap(), new.bytes)
+        .unwrap();
+    repo.announce_run(pack.table.run).unwrap();
+    put_chunk(&session(&repo), &noise(1, 1000));
+    world.forget(&ids);
+    let summary = with_grace(&world);
+    assert_eq!((summary.bytes_spared, summary.bytes_unused), (0, 0));
+    assert!(
+        world
+            .names(Area::Packs)
+            .iter()
+            .all(|name| !older.contains(name))
+    );
+    world.assert_restores(&[kept], "pruned");
+}
