@@ -38,7 +38,7 @@ impl Layout {
     /// Lays out a body whose first `table_bytes` are its table.
     pub(crate) fn new(table_bytes: usize, body_bytes: usize, percent: u8) -> Self {
         // Small shards keep a small pack's minimum small; few shards keep the checksums cheap.
-        let small = (body_bytes / 128).clamp(512, SECTOR_BYTES);
+        let small: usize = 1 << (body_bytes / 128).clamp(512, SECTOR_BYTES).ilog2();
         let shard_bytes = small.max(body_bytes.div_ceil(1000)).next_multiple_of(64);
         let share = (body_bytes.div_ceil(shard_bytes) * usize::from(percent)).div_ceil(100);
         // A run can clip a shard at each end, and cover the body's short last shard for free.
@@ -276,11 +276,15 @@ mod tests {
 
     fn wrapped(body_bytes: usize, percent: u8) -> (Layout, Vec<u8>) {
         let layout = Layout::new(1, body_bytes, percent);
+        (layout, file_of(layout))
+    }
+
+    fn file_of(layout: Layout) -> Vec<u8> {
         let mut file = vec![0; layout.body().start];
-        file.extend(noise(0, body_bytes));
+        file.extend(noise(0, layout.body_bytes));
         layout.wrap(&mut file).unwrap();
         assert_eq!(file.len(), layout.file_bytes());
-        (layout, file)
+        file
     }
 
     proptest! {
@@ -335,9 +339,15 @@ mod tests {
     /// The parity bytes are part of the format, so a new release of the crate must not change them.
     #[test]
     fn the_code_is_pinned() {
+        let file = file_of(Layout {
+            shard_bytes: 2368,
+            parity_shards: 4,
+            table_bytes: 1,
+            body_bytes: 300_000,
+        });
         assert_eq!(
-            crate::base::text::hex(&checksum::<8>(&wrapped(300_000, 1).1)),
-            ""
+            crate::base::text::hex(&checksum::<8>(&file)),
+            "448b439be5d31e92"
         );
     }
 }

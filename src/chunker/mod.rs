@@ -65,7 +65,10 @@ mod tests {
     #[test]
     fn cut_points_are_pinned() {
         let lengths = Chunker::new(&[0; 32]).cut(&noise(1, 500_000), true);
-        assert_eq!(lengths, [0]);
+        assert_eq!(
+            lengths,
+            [65986, 27056, 52135, 66652, 86708, 84521, 79064, 37878]
+        );
     }
 
     #[test]
