@@ -6,10 +6,10 @@
 
 use super::compare::{WIDTH, common_prefix};
 use super::cpu::prefetch;
-use super::table::{Change, Long, Short};
+use super::table::{Change, Table};
 
 /// The most positions in a batch. Its arrays and the bytes that it points to stay in the L1 cache.
-pub(super) const POSITIONS: usize = 256;
+pub(super) const POSITIONS: usize = 512;
 
 /// Hashes read a few words past the last position; this many keep the loop a whole vector long.
 const SPARE_WORDS: usize = 8;
@@ -18,8 +18,7 @@ const SPARE_WORDS: usize = 8;
 #[repr(C, align(64))]
 pub(super) struct Batch {
     slots: [u32; POSITIONS],
-    short: [Change; POSITIONS],
-    long: [Change; POSITIONS],
+    changes: [Change; POSITIONS],
     /// Zero where there is no candidate, and for a while after the batch.
     offsets: [u32; POSITIONS + 2 * WIDTH],
     words: [u32; POSITIONS + SPARE_WORDS],
@@ -31,8 +30,7 @@ impl Default for Batch {
     fn default() -> Self {
         Self {
             slots: [0; _],
-            short: [Change::default(); _],
-            long: [Change::default(); _],
+            changes: [Change::default(); _],
             offsets: [0; _],
             words: [0; _],
             present: [0; _],
@@ -41,16 +39,9 @@ impl Default for Batch {
 }
 
 impl Batch {
-    /// Enters `len` positions from `start` on into the tables. [`WIDTH`] bytes must follow them.
+    /// Enters `len` positions from `start` on into the table. [`WIDTH`] bytes must follow them.
     #[inline(always)]
-    pub(super) fn load(
-        &mut self,
-        mut short: Short,
-        mut long: Long,
-        span: &[u8],
-        start: usize,
-        len: usize,
-    ) {
+    pub(super) fn load(&mut self, mut table: Table, span: &[u8], start: usize, len: usize) {
         let words = &mut self.words[..len + SPARE_WORDS];
         let bytes = |skip: usize| &span[start + skip..][..len + SPARE_WORDS];
         let (a, b, c, d) = (bytes(0), bytes(1), bytes(2), bytes(3));
@@ -61,10 +52,9 @@ impl Batch {
                 | u32::from(c[index]) << 16
                 | u32::from(d[index]) << 24;
         }
-        short.enter_all(start, words, &mut self.slots, &mut self.short[..len]);
-        long.enter_all(start, words, &mut self.slots, &mut self.long[..len]);
+        table.enter_all(start, words, &mut self.slots, &mut self.changes[..len]);
         for index in 0..len {
-            self.offsets[index] = self.long[index].offset_or(self.short[index].offset_or(0));
+            self.offsets[index] = self.changes[index].offset_or(0);
             self.present[index] = u8::from(self.offsets[index] != 0);
         }
         for (index, &offset) in self.offsets[..len].iter().enumerate() {

@@ -18,7 +18,7 @@ const REPEAT_BITS: usize = 2;
 /// About how many bits a match saves. Each byte of `delay` may become one more literal.
 #[inline(always)]
 fn score(length: usize, delay: usize, offset_bits: usize) -> isize {
-    (4 * length) as isize - (2 * delay + offset_bits) as isize
+    (5 * length) as isize - (3 * delay + offset_bits) as isize
 }
 
 /// A possible match, measured up to [`WIDTH`] bytes.

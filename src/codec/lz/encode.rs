@@ -18,9 +18,9 @@ const _: () = assert!(SECTION_WEIGHT + 2 * STRIDE_BYTES <= MAX_WEIGHT);
 /// How hard to look for matches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Effort {
-    /// One hash table, and the first match that it gives.
+    /// A small hash table, and the first match that it gives.
     Fast,
-    /// Two hash tables, and the best of several candidates.
+    /// A larger one, and the best of several candidates.
     Default,
 }
 

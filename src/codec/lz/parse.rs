@@ -13,12 +13,13 @@ use super::cpu::{Cpu, prefetch};
 use super::cursor::{Cursor, MIN_LENGTH, Match};
 use super::section::SectionWriter;
 use super::span::Span;
-use super::table::{Change, Long, MAX_SPAN_BYTES, Short, Single};
+use super::table::{Change, MAX_SPAN_BYTES, Table};
 use crate::codec::{Kind, classify};
 
-// Every lookup lands somewhere else, so the tables are sized to stay in the L2 cache.
+// Every lookup lands somewhere else, so the table is sized to stay in the L2 cache. One table finds
+// nearly as much as a pair for short and long matches in the same memory, in three quarters of the time.
 const FAST_SLOTS: usize = 1 << 15;
-const DEFAULT_SLOTS: usize = 1 << 16;
+const DEFAULT_SLOTS: usize = 1 << 17;
 
 /// Sweeping pays after a stretch that had a match at least once in this many bytes.
 const SWEEP_SPACING: usize = 24;
@@ -37,14 +38,13 @@ const MAX_HOP: usize = 256;
 /// What a parser keeps between blocks, to spare allocations.
 #[derive(Debug, Default)]
 pub(super) struct Memory {
-    short: Vec<u32>,
-    long: Vec<u32>,
+    entries: Vec<u32>,
     batch: Box<Batch>,
 }
 
 /// Cuts one span into literals and matches, a stretch at a time.
 ///
-/// Between calls every position in the tables is before the cursor, so no offset leads outside
+/// Between calls every position in the table is before the cursor, so no offset leads outside
 /// the span.
 pub(super) struct Parser<'a> {
     effort: Effort,
@@ -54,25 +54,22 @@ pub(super) struct Parser<'a> {
     /// How many bytes before the anchor had no match either.
     earlier_misses: usize,
     sweeping: bool,
-    /// Matches of four bytes pay in binary data, but in text they only displace longer ones.
-    is_text: bool,
+    hashed_bytes: u32,
 }
 
 impl<'a> Parser<'a> {
     pub(super) fn new(effort: Effort, span: &'a [u8], memory: &'a mut Memory) -> Self {
         assert!(span.len() <= MAX_SPAN_BYTES);
-        // Short inputs get small tables, which are quick to clear.
-        let reset = |table: &mut Vec<u32>, slots: usize| {
-            table.clear();
-            table.resize(slots.min(span.len().next_power_of_two()), 0);
+        // Short matches pay in machine code. Elsewhere they mostly displace longer ones.
+        let (slots, hashed_bytes) = match effort {
+            Effort::Fast => (FAST_SLOTS, 7),
+            Effort::Default if classify(span) == Kind::X86 => (DEFAULT_SLOTS, 5),
+            Effort::Default => (DEFAULT_SLOTS, 6),
         };
-        match effort {
-            Effort::Fast => reset(&mut memory.short, FAST_SLOTS),
-            Effort::Default => {
-                reset(&mut memory.short, DEFAULT_SLOTS);
-                reset(&mut memory.long, DEFAULT_SLOTS);
-            }
-        }
+        // Short inputs get a small table, which is quick to clear.
+        let slots = slots.min(span.len().next_power_of_two());
+        memory.entries.clear();
+        memory.entries.resize(slots, 0);
         let cursor = Cursor {
             at: 1,
             anchor: 0,
@@ -85,7 +82,7 @@ impl<'a> Parser<'a> {
             cursor,
             earlier_misses: 0,
             sweeping: true,
-            is_text: classify(span) == Kind::Text,
+            hashed_bytes,
         }
     }
 
@@ -130,7 +127,7 @@ impl<'a> Parser<'a> {
     #[inline(always)]
     fn hop_fast(&mut self, limit: usize, section: &mut SectionWriter) {
         let (span, mut cursor) = (self.span, self.cursor);
-        let mut table = Single::new(&mut self.memory.short);
+        let mut table = Table::new(&mut self.memory.entries, self.hashed_bytes);
         while cursor.at < limit {
             let at = cursor.at;
             // SAFETY: nothing here starts more than `HOP + 1` after a position before `limit`,
@@ -174,10 +171,7 @@ impl<'a> Parser<'a> {
     #[inline(always)]
     fn hop(&mut self, limit: usize, section: &mut SectionWriter) {
         let (span, mut cursor) = (self.span, self.cursor);
-        let (mut short, mut long) = (
-            Short::new(&mut self.memory.short).with_all_bytes(self.is_text),
-            Long::new(&mut self.memory.long),
-        );
+        let mut table = Table::new(&mut self.memory.entries, self.hashed_bytes);
         while cursor.at < limit {
             let at = cursor.at;
             // SAFETY: as in `hop_fast`.
@@ -185,9 +179,7 @@ impl<'a> Parser<'a> {
                 let mut offsets = [0; HOP + 2];
                 let mut present = 1 << HOP;
                 for (gap, offset) in offsets[..HOP].iter_mut().enumerate() {
-                    let bytes = span.bytes(at + gap);
-                    let near = short.enter(at + gap, bytes).offset_or(0);
-                    *offset = long.enter(at + gap, bytes).offset_or(near) as usize;
+                    *offset = table.enter(at + gap, span.bytes(at + gap)).offset_or(0) as usize;
                     present |= u32::from(*offset != 0) << gap;
                 }
                 let repeat_gap = cursor.repeat_gap(span);
@@ -203,8 +195,8 @@ impl<'a> Parser<'a> {
                     let second = Match::new(span, at + gap + 1, offsets[gap + 1], 1);
                     if cursor.take(span, repeat.or_better(first).or_better(second), section) {
                         if cursor.at < limit {
-                            long.enter(cursor.at - 2, span.bytes(cursor.at - 2));
-                            short.enter(cursor.at - 1, span.bytes(cursor.at - 1));
+                            table.enter(cursor.at - 2, span.bytes(cursor.at - 2));
+                            table.enter(cursor.at - 1, span.bytes(cursor.at - 1));
                         }
                         continue;
                     }
@@ -217,20 +209,13 @@ impl<'a> Parser<'a> {
 
     fn sweep(&mut self, cpu: Cpu, limit: usize, section: &mut SectionWriter) {
         while self.cursor.at < limit {
-            let Memory { short, long, batch } = self.memory;
-            let (span, start, is_text) = (self.span.0, self.cursor.at, self.is_text);
+            let Memory { entries, batch } = self.memory;
+            let table = Table::new(entries, self.hashed_bytes);
+            let (span, start) = (self.span.0, self.cursor.at);
             let len = POSITIONS.min(limit - start);
             cpu.run(
                 #[inline(always)]
-                || {
-                    batch.load(
-                        Short::new(short).with_all_bytes(is_text),
-                        Long::new(long),
-                        span,
-                        start,
-                        len,
-                    )
-                },
+                || batch.load(table, span, start, len),
             );
             cpu.run(
                 #[inline(always)]
@@ -246,7 +231,7 @@ impl<'a> Parser<'a> {
         let base = cursor.at;
         while cursor.at < end {
             let at = cursor.at;
-            // SAFETY: nothing here starts more than `WIDTH + 2` after `at`, which is more than
+            // SAFETY: nothing here starts more than `WIDTH + 3` after `at`, which is more than
             // `END_MARGIN` from the end. The batch was looked up in rising order, so no offset
             // exceeds its position.
             unsafe {
@@ -262,11 +247,9 @@ impl<'a> Parser<'a> {
                 let first = Match::new(span, start, batch.offset(start - base), 0);
                 let second = Match::new(span, start + 1, batch.offset(start + 1 - base), 1);
                 let third = Match::new(span, start + 2, batch.offset(start + 2 - base), 2);
-                if !cursor.take(
-                    span,
-                    repeat.or_better(first).or_better(second.or_better(third)),
-                    section,
-                ) {
+                let fourth = Match::new(span, start + 3, batch.offset(start + 3 - base), 3);
+                let best = repeat.or_better(first).or_better(second);
+                if !cursor.take(span, best.or_better(third.or_better(fourth)), section) {
                     cursor.at = end.min(start + usize::from(gap < WIDTH));
                 }
             }

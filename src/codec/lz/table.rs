@@ -1,4 +1,4 @@
-//! Hash tables that remember where a few bytes were last seen.
+//! The hash table that remembers where a few bytes were last seen.
 //!
 //! An entry is a position above an 8-bit tag. The tag rules out most false candidates without a
 //! look at their bytes, which would miss the cache.
@@ -22,35 +22,25 @@ impl Change {
     }
 }
 
-/// A table for hashes of `BYTES` bytes, from 4 to 8.
-///
 /// No offset exceeds its position, as long as no later position has been entered.
-pub(super) struct Table<'a, const BYTES: usize> {
+pub(super) struct Table<'a> {
     entries: &'a mut [u32],
     shift: u32,
+    /// Its low zeros push the bytes that are not hashed out of the product.
     second_factor: u32,
 }
 
-impl<'a, const BYTES: usize> Table<'a, BYTES> {
-    /// A hash covers the four bytes at a position and the four this far after it.
-    const SECOND_WORD: usize = BYTES - 4;
-
-    /// There are 1 to 2^24 `entries`, which hold only zeros or what a table has left there.
+impl<'a> Table<'a> {
+    /// There are 1 to 2^24 `entries`, which hold only zeros or what a table has left there. From 5
+    /// to 8 bytes are hashed.
     #[inline(always)]
-    pub(super) fn new(entries: &'a mut [u32]) -> Self {
+    pub(super) fn new(entries: &'a mut [u32], hashed_bytes: u32) -> Self {
         let shift = 24u32.strict_sub(entries.len().ilog2());
         Self {
             entries,
             shift,
-            second_factor: 0x85eb_ca6b,
+            second_factor: 0x85eb_ca6b << (8 * (8 - hashed_bytes)),
         }
-    }
-
-    /// Hashes only four bytes, unless `all` is set.
-    #[inline(always)]
-    pub(super) fn with_all_bytes(mut self, all: bool) -> Self {
-        self.second_factor *= u32::from(all);
-        self
     }
 
     /// The slot and the entry for a position. The products have 32 bits, so that they vectorise.
@@ -81,7 +71,7 @@ impl<'a, const BYTES: usize> Table<'a, BYTES> {
         let word = |at: usize| {
             u32::from_le_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]])
         };
-        let (slot, entry) = self.locate(position as u32, word(0), word(Self::SECOND_WORD));
+        let (slot, entry) = self.locate(position as u32, word(0), word(4));
         // SAFETY: the slot is fresh from `locate`.
         unsafe { self.replace(slot, entry) }
     }
@@ -96,11 +86,7 @@ impl<'a, const BYTES: usize> Table<'a, BYTES> {
         changes: &mut [Change],
     ) {
         let len = changes.len();
-        let (slots, first, second) = (
-            &mut slots[..len],
-            &words[..len],
-            &words[Self::SECOND_WORD..][..len],
-        );
+        let (slots, first, second) = (&mut slots[..len], &words[..len], &words[4..][..len]);
         for index in 0..len {
             (slots[index], changes[index].0) =
                 self.locate(start as u32 + index as u32, first[index], second[index]);
@@ -111,10 +97,3 @@ impl<'a, const BYTES: usize> Table<'a, BYTES> {
         }
     }
 }
-
-/// The only table of the fast level.
-pub(super) type Single<'a> = Table<'a, 7>;
-/// The default level's table for short matches, which pay only when they are near.
-pub(super) type Short<'a> = Table<'a, 5>;
-/// The default level's table for long matches.
-pub(super) type Long<'a> = Table<'a, 8>;
