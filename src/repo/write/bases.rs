@@ -124,11 +124,30 @@ impl Attempt {
         self.diff.used.iter().map(|&at| &*self.candidates[at])
     }
 
-    /// Deltas against bases that never move on grow from day to day. Starting afresh with a chance
-    /// in proportion to the delta's size keeps their sum near that of one whole copy, with no
-    /// history to keep. The id serves as the dice.
+    fn base_depth(&self) -> u8 {
+        let depths = self.bases().map(|base| base.recipe.stored.item.depth);
+        depths.max().unwrap_or(0)
+    }
+
+    /// Deltas against bases that never move on grow from day to day. Going one level lower makes
+    /// room in the chain, at the price of storing again what the deepest bases hold. Doing so with
+    /// a chance of this delta's size over that price keeps the sum of such deltas near the price,
+    /// with no history to keep. The id serves as the dice.
     fn is_due_for_renewal(&self, chunk: &ChunkRef) -> bool {
-        self.stepped_down && chunk.id.prefix() % u64::from(chunk.bytes) < self.diff.cost as u64
+        let depth = self.base_depth();
+        let items = self.bases().map(|base| &base.recipe.stored.item);
+        let deepest = items.filter(|item| item.depth == depth);
+        let price = match depth {
+            0 => u64::from(chunk.bytes),
+            // A renewal here also makes the next one dearer.
+            _ => {
+                2 * deepest
+                    .map(|item| u64::from(item.stored_bytes))
+                    .sum::<u64>()
+            }
+        };
+        let dice = chunk.id.prefix().rotate_left(21 * u32::from(depth));
+        self.stepped_down && dice % price.max(1) < self.diff.cost as u64
     }
 }
 
@@ -204,7 +223,9 @@ impl<'a> Search<'a> {
                             .wrapping_add(within as u64)
                             .wrapping_sub(offset) as i64;
                     }
-                    if !attempt.is_due_for_renewal(&item.chunk) && self.verify(&attempt, target) {
+                    if let Some(attempt) = self.renew(attempt, &item.chunk, target)?
+                        && self.verify(&attempt, target)
+                    {
                         prepared.form = self.adopt(item.clone(), attempt);
                     }
                 }
@@ -232,7 +253,7 @@ impl<'a> Search<'a> {
         let (mut best, mut tried) = (None, Vec::new());
         if !earlier.chunks.is_empty() && self.by_place.allows() {
             tried = earlier.overlapping(expected, target.len());
-            best = self.attempt(&tried, target)?;
+            best = self.attempt(&tried, MAX_DEPTH, target)?;
             self.by_place.record(best.is_some());
         }
         let good = best
@@ -261,7 +282,7 @@ impl<'a> Search<'a> {
                 .filter_map(|step| index.chunk_at(self.class, similar.step(step)).transpose())
                 .collect::<Result<_>>()?,
         };
-        let other = self.attempt(&around, target)?;
+        let other = self.attempt(&around, MAX_DEPTH, target)?;
         self.by_features.record(other.is_some());
         Ok([best, other]
             .into_iter()
@@ -269,7 +290,25 @@ impl<'a> Search<'a> {
             .min_by_key(|attempt| attempt.diff.cost))
     }
 
-    fn attempt(&mut self, ids: &[ChunkId], target: &[u8]) -> Result<Option<Attempt>> {
+    /// Moves a delta down its chain for as long as that is due. `None` is for a whole chunk.
+    fn renew(
+        &mut self,
+        mut attempt: Attempt,
+        chunk: &ChunkRef,
+        target: &[u8],
+    ) -> Result<Option<Attempt>> {
+        while attempt.is_due_for_renewal(chunk) {
+            let ids = attempt.bases().map(|base| base.recipe.stored.item.chunk.id);
+            match self.attempt(&ids.collect::<Vec<_>>(), attempt.base_depth(), target)? {
+                Some(lower) => attempt = lower,
+                None => return Ok(None),
+            }
+        }
+        Ok(Some(attempt))
+    }
+
+    /// Makes a delta whose bases all have a depth less than `below`.
+    fn attempt(&mut self, ids: &[ChunkId], below: u8, target: &[u8]) -> Result<Option<Attempt>> {
         let (mut candidates, mut stepped_down) = (Vec::new(), false);
         for id in ids {
             let recent = self
@@ -279,7 +318,7 @@ impl<'a> Search<'a> {
                 .map(|base| base.recipe.clone());
             let look_up = || self.session.repo.index.recipe(self.class, id, Trust::Safe);
             if let Some(recipe) = recent.map_or_else(look_up, |recipe| Ok(Some(recipe)))? {
-                stepped_down |= self.gather(recipe, &mut candidates)?;
+                stepped_down |= self.gather(recipe, below, &mut candidates)?;
             }
         }
         if candidates.is_empty() {
@@ -297,18 +336,23 @@ impl<'a> Search<'a> {
     }
 
     /// Adds a chunk to the candidates or, if its chain is full, its bases. Says which it did.
-    fn gather(&mut self, recipe: Recipe, candidates: &mut Vec<Arc<Base>>) -> Result<bool> {
+    fn gather(
+        &mut self,
+        recipe: Recipe,
+        below: u8,
+        candidates: &mut Vec<Arc<Base>>,
+    ) -> Result<bool> {
         let (mut copies, mut too_slow) = (0, false);
         recipe.each(&mut |stored| {
             copies += 1;
             too_slow |=
                 stored.level > self.slowest && stored.block.sealed_bytes > QUICK_BLOCK_BYTES;
         });
-        if recipe.stored.item.depth >= MAX_DEPTH || copies > MAX_BASE_COPIES {
+        if recipe.stored.item.depth >= below || copies > MAX_BASE_COPIES {
             return recipe
                 .bases
                 .into_iter()
-                .try_for_each(|base| self.gather(base, candidates).map(drop))
+                .try_for_each(|base| self.gather(base, below, candidates).map(drop))
                 .map(|()| true);
         }
         let repo = self.session.repo;
@@ -325,7 +369,8 @@ impl<'a> Search<'a> {
         {
             return Ok(false);
         }
-        if let Some(base) = self.recent.iter().find(same) {
+        let shallow = |base: &&Arc<Base>| base.recipe.stored.item.depth < below;
+        if let Some(base) = self.recent.iter().filter(shallow).find(same) {
             candidates.push(base.clone());
         } else if !too_slow || repo.is_at_hand(&recipe) {
             match repo.follow(self.class, &recipe) {
