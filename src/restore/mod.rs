@@ -1,10 +1,11 @@
 //! Bringing files back, and moving only what differs from what is already there.
 //!
-//! One thread walks the snapshot, makes folders and gathers files into windows. For each window,
-//! all cores compare the files that exist, then write the rest in the order of their blocks.
+//! One thread walks the snapshot, makes folders and gathers files into windows. While it fills
+//! the next, all cores compare a window's files that exist, then write the rest in the order of their blocks.
 
 mod compare;
 mod place;
+mod queue;
 mod select;
 mod stream;
 #[cfg(test)]
@@ -23,11 +24,11 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use self::place::Place;
+use self::queue::Queue;
 use crate::base::error::{Error, Result};
 use crate::base::monitor::{Action, Warning};
 use crate::base::text::{bytes_path, path_bytes};
-use crate::base::threads::join;
-use crate::fs::{FileId, Handle, Node, Owners, Stat, Unset, Wanted, own_folders, spawn_deep};
+use crate::fs::{FileId, Handle, Node, Owners, Stat, Unset, Wanted, own_folders};
 use crate::repo::Repository;
 use crate::snapshot::{Coverage, Entry, Meta, Snapshot};
 
@@ -149,10 +150,8 @@ impl Repository {
         };
         self.monitor().stage("Restoring");
         self.monitor().expect(entry.bytes());
-        std::thread::scope(|scope| {
-            join(spawn_deep(scope, || {
-                walk::walk(&run, &selection, entry, existed)
-            })?)
+        Queue::serve(&run, |queue| {
+            walk::walk(&run, &selection, queue, entry, existed)
         })?;
         Ok(run.finish())
     }

@@ -5,9 +5,10 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 
 use super::place::Place;
+use super::queue::Queue;
 use super::select::Selection;
 use super::tidy::{Tidy, open_to_change, unbar};
-use super::window::{Closing, Window};
+use super::window::Closing;
 use super::{Overwrite, Run, becomes_target, on_disk};
 use crate::base::error::{Error, Result};
 use crate::base::monitor::Warning;
@@ -53,7 +54,7 @@ struct Level {
 struct Walker<'a> {
     run: &'a Run<'a>,
     selection: &'a Selection<'a>,
-    window: Window<'a>,
+    queue: &'a mut Queue,
     tidy: Tidy<'a>,
     levels: Vec<Level>,
     /// The snapshot's path of the entry in hand.
@@ -63,15 +64,15 @@ struct Walker<'a> {
 pub(super) fn walk<'a>(
     run: &'a Run<'a>,
     selection: &'a Selection<'a>,
+    queue: &'a mut Queue,
     entry: Entry,
     target_existed: bool,
 ) -> Result<()> {
-    let (window, tidy) = (Window::new(run), Tidy::new(run, selection));
     let mut walker = Walker {
         run,
         selection,
-        window,
-        tidy,
+        queue,
+        tidy: Tidy::new(run, selection),
         levels: Vec::new(),
         path: selection.base.clone(),
     };
@@ -118,7 +119,6 @@ pub(super) fn walk<'a>(
         None if included && !selection.excludes(&walker.path, false) => walker.file(entry)?,
         None => {}
     }
-    walker.window.flush()?;
     for pattern in selection.unused_includes() {
         run.repo.warn(Warning::Note(format!(
             "--include '{}' matched nothing",
@@ -386,7 +386,7 @@ impl Walker<'_> {
             (found, _) => found.map_err(on_disk),
         };
         match found {
-            Ok(found) => self.window.add(place, entry, found),
+            Ok(found) => self.queue.add(place, entry, found),
             Err(error) => self.run.fail(&place, &entry.name, error),
         }
     }
@@ -470,8 +470,8 @@ impl Walker<'_> {
         };
         match (applies, old_mode) {
             _ if self.run.options.dry_run => Ok(()),
-            (true, _) => self.window.close(place, Closing::Meta(meta)),
-            (false, Some(mode)) => self.window.close(place, Closing::Mode(mode)),
+            (true, _) => self.queue.close(place, Closing::Meta(meta)),
+            (false, Some(mode)) => self.queue.close(place, Closing::Mode(mode)),
             (false, None) => Ok(()),
         }
     }

@@ -18,10 +18,6 @@ use crate::base::threads;
 use crate::fs::{Draft, FileId, Node, Stat, Unset};
 use crate::snapshot::{Entry, LinkGroup, Meta};
 
-const WINDOW_ENTRIES: usize = 32 << 10;
-/// Attributes are the one part of an entry that can be large.
-const WINDOW_XATTR_BYTES: usize = 16 << 20;
-
 /// The first name of a file that has several.
 pub(super) struct Leader {
     place: Arc<Place>,
@@ -70,7 +66,6 @@ pub(super) struct Window<'a> {
     jobs: Vec<Job>,
     followers: Vec<(Job, Arc<Leader>)>,
     closings: Vec<(Arc<Place>, Closing)>,
-    xattr_bytes: usize,
     /// A file can change between the reads of two of its names, so the key includes its body.
     leaders: HashMap<(LinkGroup, u64), Arc<Leader>>,
     hasher: RandomState,
@@ -86,29 +81,17 @@ impl<'a> Window<'a> {
             jobs,
             followers,
             closings,
-            xattr_bytes: 0,
             leaders,
             hasher,
             claimed,
         }
     }
 
-    pub(super) fn add(
-        &mut self,
-        place: Arc<Place>,
-        entry: Entry,
-        found: Option<Stat>,
-    ) -> Result<()> {
-        self.xattr_bytes += entry
-            .meta
-            .xattrs
-            .iter()
-            .map(|xattr| xattr.name.len() + xattr.value.len())
-            .sum::<usize>();
+    pub(super) fn add(&mut self, place: Arc<Place>, entry: Entry, found: Option<Box<Stat>>) {
         let mut job = Job {
             place,
             entry,
-            found: found.map(Box::new),
+            found,
             taken: false,
             leader: None,
         };
@@ -119,7 +102,7 @@ impl<'a> Window<'a> {
             match self.leaders.entry((group, body)) {
                 Slot::Occupied(leader) => {
                     self.followers.push((job, leader.get().clone()));
-                    return self.flush_if_full();
+                    return;
                 }
                 Slot::Vacant(slot) => {
                     let leader = Leader {
@@ -132,7 +115,6 @@ impl<'a> Window<'a> {
             }
         }
         self.queue(job);
-        self.flush_if_full()
     }
 
     fn queue(&mut self, mut job: Job) {
@@ -144,23 +126,12 @@ impl<'a> Window<'a> {
         self.jobs.push(job);
     }
 
-    pub(super) fn close(&mut self, place: Arc<Place>, closing: Closing) -> Result<()> {
+    pub(super) fn close(&mut self, place: Arc<Place>, closing: Closing) {
         self.closings.push((place, closing));
-        self.flush_if_full()
-    }
-
-    fn flush_if_full(&mut self) -> Result<()> {
-        let entries = self.jobs.len() + self.followers.len() + self.closings.len();
-        if entries >= WINDOW_ENTRIES || self.xattr_bytes >= WINDOW_XATTR_BYTES {
-            self.flush()
-        } else {
-            Ok(())
-        }
     }
 
     pub(super) fn flush(&mut self) -> Result<()> {
         let run = self.run;
-        self.xattr_bytes = 0;
         self.restore_jobs()?;
 
         let (mut cursor, mut leader_cursor) = (

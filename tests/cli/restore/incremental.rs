@@ -191,3 +191,32 @@ fn a_dead_restores_drafts_are_cleared_and_a_live_ones_are_not() {
         assert_eq!(on_disk(&out), format!("{live} file"));
     }
 }
+
+/// The walk runs ahead of the writing, and these files fill more than one of its windows.
+#[test]
+fn links_and_closed_folders_come_right_across_a_large_tree() {
+    let (sandbox, out) = (Sandbox::new(), "out");
+    let name = |number: usize| format!("{}/{number:04}", number / 900);
+    for number in 0..2700 {
+        sandbox.write(name(number), name(number));
+    }
+    let at = |number| sandbox.source.join(name(number));
+    for number in 0..10 {
+        fs::hard_link(at(number), at(2699 - number).with_extension("link")).unwrap();
+    }
+    chmod(sandbox.source.join("0"), 0o555);
+    sandbox.backup(&[]);
+    let first = sandbox.restore(out, &[]);
+    assert_eq!(numbers(&first, ["files_written"]), [2710]);
+    tree::assert_same(&sandbox.source, &sandbox.home.join(out));
+
+    fs::write(at(0), "edited under both names").unwrap();
+    fs::remove_file(at(2698).with_extension("link")).unwrap();
+    fs::write(at(2698).with_extension("link"), name(1)).unwrap();
+    fs::remove_file(at(2000)).unwrap();
+    sandbox.backup(&[]);
+    sandbox.restore(out, &["--delete"]);
+    tree::assert_same(&sandbox.source, &sandbox.home.join(out));
+    let again = sandbox.restore(out, &["--delete"]);
+    assert_eq!(numbers(&again, ["files_written", "files_fixed"]), [0, 0]);
+}
