@@ -154,6 +154,29 @@ fn every_one_of_many_generations_restores_from_a_few_packs() {
 }
 
 #[test]
+fn edits_long_ago_are_not_paid_for_again_every_day() {
+    const EDIT_BYTES: usize = 500;
+    const DAYS: u64 = 30;
+    let (sandbox, mut content) = (lean(), noise(0, 1_000_000));
+    sandbox.write("file", &content);
+    sandbox.backup(&[]);
+    let (before, mut edited_bytes) = (sandbox.stored_bytes(), 0);
+    for day in 1..=DAYS {
+        for (place, part) in (0..).zip(content.chunks_mut(50_000)) {
+            let edit = noise(100 * day + place, EDIT_BYTES);
+            part[day as usize * 1000..][..EDIT_BYTES].copy_from_slice(&edit);
+            edited_bytes += EDIT_BYTES as u64;
+        }
+        sandbox.write("file", &content);
+        sandbox.backup(&[]);
+    }
+    // Deltas against bases that stay put would come to about fourteen times the edits.
+    let growth = sandbox.stored_bytes() - before;
+    assert!(growth < 7 * edited_bytes, "{growth} for {edited_bytes}");
+    sandbox.assert_restores();
+}
+
+#[test]
 fn no_delta_stores_whole_chunks_that_need_nothing_older() {
     let sandbox = lean();
     let first = noise(1, 500_000);

@@ -160,7 +160,7 @@ fn database(sandbox: &Sandbox, days: u64) -> u64 {
 fn a_month_of_a_database_shrinks_to_about_one_backup() {
     let sandbox = Sandbox::new();
     let first = database(&sandbox, 30);
-    assert!(pack_bytes(&sandbox) > first * 2);
+    assert!(pack_bytes(&sandbox) > first * 14 / 10);
     sandbox.ok(["forget", "--keep-last", "1", "--prune"]);
     assert!(
         pack_bytes(&sandbox) < first * 14 / 10,
