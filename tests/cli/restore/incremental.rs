@@ -208,7 +208,7 @@ fn links_and_closed_folders_come_right_across_a_large_tree() {
     sandbox.backup(&[]);
     let first = sandbox.restore(out, &[]);
     assert_eq!(numbers(&first, ["files_written"]), [2710]);
-    tree::assert_same(&sandbox.source, &sandbox.home.join(out));
+    assert_same(&sandbox.source, &sandbox.home.join(out));
 
     fs::write(at(0), "edited under both names").unwrap();
     fs::remove_file(at(2698).with_extension("link")).unwrap();
@@ -216,7 +216,7 @@ fn links_and_closed_folders_come_right_across_a_large_tree() {
     fs::remove_file(at(2000)).unwrap();
     sandbox.backup(&[]);
     sandbox.restore(out, &["--delete"]);
-    tree::assert_same(&sandbox.source, &sandbox.home.join(out));
+    assert_same(&sandbox.source, &sandbox.home.join(out));
     let again = sandbox.restore(out, &["--delete"]);
     assert_eq!(numbers(&again, ["files_written", "files_fixed"]), [0, 0]);
 }
