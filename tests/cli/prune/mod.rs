@@ -178,7 +178,8 @@ fn versions_that_share_a_forgotten_base_do_not_all_become_whole() {
     let before = pack_bytes(&sandbox);
     prune(&sandbox, &[]);
     assert!(pack_bytes(&sandbox) <= before);
-    assert!(number(&prune(&sandbox, &["--max-unused", "0"]), "deltas_rewritten") > 100);
+    // The table has about 30 chunks, so storing this many whole would double the repository.
+    assert!(number(&prune(&sandbox, &["--max-unused", "0"]), "deltas_rewritten") > 60);
     assert!(
         pack_bytes(&sandbox) < before * 13 / 10,
         "{} after {before}",
