@@ -6,6 +6,7 @@ use super::marks::{Mark, Marks};
 use crate::base::error::{Error, Result};
 use crate::base::id::{define_id, from_hex, random};
 use crate::base::monitor::{Monitor, Warning};
+use crate::base::threads;
 use crate::base::wire::{Flaw, Parsed};
 use crate::store::{Area, Fault, Listed, Name, Store};
 
@@ -124,11 +125,11 @@ impl Pair {
             value: None,
             damaged: Vec::new(),
         };
-        for name in &self.listed {
-            match store
-                .get(name, 0..MAX_TWIN_BYTES)
-                .map(|mut file| parse(&mut file))
-            {
+        let at_once = if store.is_remote() { 2 } else { 1 };
+        let get = |name: &Name| Ok(store.get(name, 0..MAX_TWIN_BYTES));
+        let copies = threads::map(at_once, &self.listed, get)?;
+        for (name, copy) in self.listed.iter().zip(copies) {
+            match copy.map(|mut file| parse(&mut file)) {
                 Ok(Ok(value)) => reading.value = Some(value),
                 Ok(Err(Flaw::Malformed)) => reading.damaged.push(name.clone()),
                 Ok(Err(newer)) => return Err(newer.within(name)),

@@ -56,7 +56,12 @@ impl Queue {
                 let mut queue = Self {
                     steps: Vec::new(),
                     xattr_bytes: 0,
-                    most_steps: FIRST_WINDOW_ENTRIES,
+                    // Each window begins with a wait for a remote store.
+                    most_steps: if run.repo.vault.store.is_remote() {
+                        WINDOW_ENTRIES
+                    } else {
+                        FIRST_WINDOW_ENTRIES
+                    },
                     windows,
                 };
                 walk(&mut queue).and_then(|()| queue.flush())

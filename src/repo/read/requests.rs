@@ -10,13 +10,13 @@ use super::plan::Load;
 use crate::repo::table::{BlockPlace, PackName};
 use crate::repo::vault::Vault;
 
-const THREADS: usize = 6;
+const THREADS: usize = 10;
 const REQUEST_BYTES: u64 = 4 << 20;
 /// Reading this much that nobody wants is cheaper than another request.
 const GAP_BYTES: u64 = 256 << 10;
 /// Blocks share a request only if they are wanted this close together, so that no answer lingers.
 const SPAN_LOADS: usize = 16;
-const AHEAD_BYTES: u64 = 24 << 20;
+const AHEAD_BYTES: u64 = 40 << 20;
 
 struct Request {
     pack: PackName,
