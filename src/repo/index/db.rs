@@ -16,7 +16,7 @@ const SCHEMA: &str = "
     PRAGMA locking_mode = EXCLUSIVE;
     PRAGMA journal_mode = TRUNCATE;
     PRAGMA synchronous = OFF;
-    PRAGMA cache_size = -8000;
+    PRAGMA cache_size = -32000;
     PRAGMA cell_size_check = ON;
     BEGIN;
     CREATE TABLE IF NOT EXISTS packs (no INTEGER PRIMARY KEY, record BLOB);
